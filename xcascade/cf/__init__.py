@@ -1,0 +1,1 @@
+"""The one place that understands units, calendars, stamps and grids."""
