@@ -1,0 +1,311 @@
+"""Which cell of one array serves each cell of another."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xcascade.cf.grid import cell_size, coordinate_pair, great_circle, lat_lon, unit_vectors
+from xcascade.cf.roles import role
+from xcascade.errors import InputError, warn
+
+# Places closer than this (km) differ only by the rounding of their coordinates.
+_SAME_PLACE = 0.015
+_CHUNK_VALUES = 2**24
+
+Positions = dict[Hashable, xr.Variable]
+
+
+@dataclass(frozen=True)
+class Match:
+    """The source cell for each target cell, over those of the target's dimensions that matter.
+
+    Neither array has coordinates; broadcast them by dimension name.
+    """
+
+    index: xr.DataArray  # flat positions in the source's cells, in C order
+    distance: xr.DataArray | None  # km; None unless both sides have a place
+
+
+def nearest(source: xr.DataArray, target: xr.DataArray, *, max_distance: float) -> Match:
+    """Match the cells of `target` to those of `source`. Only their coordinates are used.
+
+    Places match by great-circle distance, up to `max_distance` km; a source with one place
+    serves every cell, however far. All other dimensions of the source match by their labels.
+    What cannot be matched raises `InputError`.
+    """
+    positions, distance = _positions(source, _cells(target), max_distance)
+    index, stride = xr.Variable((), 0), 1
+    for dim in reversed(source.dims):
+        index = index + positions[dim] * stride
+        stride *= source.sizes[dim]
+    return Match(
+        xr.DataArray(index).transpose(*target.dims, missing_dims="ignore"),
+        None
+        if distance is None
+        else xr.DataArray(distance).transpose(*target.dims, missing_dims="ignore"),
+    )
+
+
+def onto_cells(
+    field: xr.DataArray, target: xr.DataArray, *, max_distance: float = 50.0
+) -> xr.DataArray:
+    """`field` on the cells of `target`, with dimensions "time" and some of the target's.
+
+    A cell takes the nearest value, or the area mean of the valid pixels where `field` is a grid
+    at least twice as fine. Only the time coordinate is kept. The result is lazy if `field` is.
+    """
+    source, cells = _cells(field), _cells(target)
+    _refuse_other_runs(source, cells)
+    size = cell_size(source)
+    # A place inside a coarse cell is served by it, however far the centre is.
+    positions, distance = _positions(source, cells, max(max_distance, 0.75 * (size or 0)))
+    if source.size == 1 and distance is not None and distance.max() > max_distance:
+        warn(
+            f"The one series of {_called(field)} is taken for cells up to "
+            f"{float(distance.max()):.0f} km away from it. Check that it stands for them."
+        )
+    values = _take(field.variable, positions)
+    coords = {name: v for name, v in field.coords.variables.items() if v.dims == ("time",)}
+    values = values.transpose("time", *cells.dims, missing_dims="ignore")
+    return xr.DataArray(values, coords=coords, name=field.name, attrs=field.attrs)
+
+
+def _cells(array: xr.DataArray) -> xr.DataArray:
+    """The coordinates of `array` without time and without its values."""
+    sizes = {dim: size for dim, size in array.sizes.items() if dim != "time"}
+    coords = {k: v for k, v in array.coords.variables.items() if "time" not in v.dims}
+    return xr.DataArray(
+        np.broadcast_to(False, tuple(sizes.values())),
+        coords=xr.Coordinates(coords, indexes={}),
+        dims=tuple(sizes),
+        name=array.name,
+        attrs=array.attrs,
+    )
+
+
+def _called(array: xr.DataArray) -> str:
+    return "the source" if array.name is None else f"'{array.name}'"
+
+
+def _refuse_other_runs(source: xr.DataArray, target: xr.DataArray) -> None:
+    """One run's weather must not stand in for another's, as one place may for another."""
+    for name, own in source.coords.variables.items():
+        if own.size == 1 and name in target.coords and role(name, own) in ("run", "scenario"):
+            _look_up(source, name, target[name].variable)
+
+
+def _positions(
+    source: xr.DataArray, target: xr.DataArray, max_distance: float
+) -> tuple[Positions, xr.Variable | None]:
+    """For each dimension of the source, the position along it of every target cell."""
+    if not max_distance >= 0:
+        raise InputError(f"max_distance is {max_distance}; give it in km, as 0 or more.")
+    if not source.size:
+        raise InputError(f"There are no cells in {_called(source)}. Check the selection.")
+    if source.shape == target.shape and not _has_labels(source) and not _has_labels(target):
+        same_names = set(source.dims) == set(target.dims)
+        pairs = zip(source.dims, source.dims if same_names else target.dims, strict=True)
+        if not same_names or dict(source.sizes) == dict(target.sizes):
+            return {d: xr.Variable([t], np.arange(source.sizes[d])) for d, t in pairs}, None
+    positions: Positions = {}
+    distance = None
+    here, there = lat_lon(source), lat_lon(target)
+    if here and there:
+        positions, distance = _by_place(source, target, here, there, max_distance)
+    for dim in source.dims:
+        if dim not in positions:
+            positions[dim] = _by_label(source, target, dim)
+    return positions, distance
+
+
+def _has_labels(cells: xr.DataArray) -> bool:
+    return any(coordinate.ndim for coordinate in cells.coords.variables.values())
+
+
+def _by_place(
+    source: xr.DataArray,
+    target: xr.DataArray,
+    here: tuple[xr.DataArray, xr.DataArray],
+    there: tuple[xr.DataArray, xr.DataArray],
+    max_distance: float,
+) -> tuple[Positions, xr.Variable]:
+    lat, lon = (a.variable for a in xr.broadcast(*here))
+    to_lat, to_lon = (a.variable for a in xr.broadcast(*there))
+    if lat.ndim != 1 and lat.equals(to_lat) and lon.equals(to_lon):
+        same = {dim: xr.Variable([dim], np.arange(size)) for dim, size in lat.sizes.items()}
+        return same, xr.Variable(lat.dims, np.zeros(lat.shape))
+    points = unit_vectors(lat.values, lon.values).reshape(-1, 3)
+    wanted = unit_vectors(to_lat.values, to_lon.values)
+    if lat.size == 1:
+        first = dict.fromkeys(lat.dims, xr.Variable((), 0))
+        return first, xr.Variable(to_lat.dims, great_circle(points[0], wanted))
+
+    found = _closest(points, wanted, source)
+    if lat.ndim == 1:
+        found = _prefer_namesakes(found, points, source, target, lat.dims[0], to_lat)
+    km = great_circle(points[found], wanted)
+    km = np.where(km < _SAME_PLACE, 0.0, km)
+    if (km > max_distance).any():
+        worst = km.argmax()
+        raise InputError(
+            f"{(km > max_distance).sum()} of {km.size} places lie more than {max_distance:g} km "
+            f"from any cell of {_called(source)}, the farthest {km.max():.0f} km (lat "
+            f"{to_lat.values.flat[worst]:.2f}, lon {to_lon.values.flat[worst]:.2f}). Select the "
+            "area that both cover, or raise max_distance."
+        )
+    along = zip(lat.dims, np.unravel_index(found, lat.shape), strict=True)
+    return {d: xr.Variable(to_lat.dims, at) for d, at in along}, xr.Variable(to_lat.dims, km)
+
+
+def _closest(points: np.ndarray, wanted: np.ndarray, source: xr.DataArray) -> np.ndarray:
+    from scipy.spatial import KDTree
+
+    known = np.flatnonzero(np.isfinite(points).all(-1))
+    if not known.size or not np.isfinite(wanted).all():
+        raise InputError(
+            f"Cells whose latitude or longitude is missing cannot be matched to {_called(source)}. "
+            "Fill in their coordinates or drop them."
+        )
+    tree = KDTree(points[known], balanced_tree=False, compact_nodes=False)
+    return known[tree.query(wanted)[1]]
+
+
+def _prefer_namesakes(
+    found: np.ndarray,
+    points: np.ndarray,
+    source: xr.DataArray,
+    target: xr.DataArray,
+    dim: Hashable,
+    like: xr.Variable,
+) -> np.ndarray:
+    """Among stations at one place, take the one with the same label."""
+    try:
+        named = _by_label(source, target, dim)
+    except InputError:
+        return found
+    if not set(named.dims) <= set(like.dims):
+        return found
+    at = named.set_dims(dict(like.sizes)).values
+    return np.where(great_circle(points[at], points[found]) < _SAME_PLACE, at, found)
+
+
+def _by_label(source: xr.DataArray, target: xr.DataArray, dim: Hashable) -> xr.Variable:
+    size = source.sizes[dim]
+    if size == 1:
+        return xr.Variable((), 0)
+    own = [name for name, v in source.coords.variables.items() if v.dims == (dim,)]
+    own.sort(key=lambda name: name != dim)
+    unique = [name for name in own if pd.Index(_plain(source[name].values)).is_unique]
+    for name in unique:
+        if (partner := _partner(source, name, target)) is not None:
+            return _look_up(source, name, partner)
+    placed = any(dim in v.dims for a in (source, target) for v in a.coords.variables.values())
+    alike = all(
+        name in target.coords and source[name].variable.equals(target[name].variable)
+        for name in own
+    )
+    if target.sizes.get(dim) == size and (not placed or (own and alike)):
+        return xr.Variable([dim], np.arange(size))
+    raise InputError(
+        f"The {size} entries along '{dim}' of {_called(source)} cannot be matched to the rain's "
+        f"cells (dimensions {dict(target.sizes)}). Give both lat and lon, or the same distinct "
+        f"labels along '{dim}', or select one entry."
+    )
+
+
+def _partner(source: xr.DataArray, name: Hashable, target: xr.DataArray) -> xr.Variable | None:
+    """The target's coordinate that means the same as the source's, under whatever name."""
+    own = source[name].variable
+    kind = role(name, own)
+    if name in target.coords:
+        return target[name].variable
+    if kind in ("y", "x") and (axes := coordinate_pair(target, "y", "x")):
+        return axes[kind == "x"].variable
+    if own.dtype.kind in "OSUT":
+        labels = _plain(own.values)
+        for other in target.coords.variables.values():
+            if other.dtype.kind in "OSUT" and np.isin(_plain(other.values), labels).all():
+                return other
+    return None
+
+
+def _plain(labels: np.ndarray) -> np.ndarray:
+    flat = labels.ravel()
+    if flat.dtype.kind not in "OSUT":
+        return flat
+    return np.array([x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in flat])
+
+
+def _look_up(source: xr.DataArray, name: Hashable, wanted: xr.Variable) -> xr.Variable:
+    have, want = _plain(source[name].values), _plain(wanted.values)
+    kinds = {have.dtype.kind, want.dtype.kind}
+    if "f" in kinds and kinds <= set("fiu") and have.size > 1:
+        order = np.argsort(have)
+        ordered = pd.Index(have[order].astype(float))
+        slack = 0.01 * np.diff(ordered).min()
+        at = ordered.get_indexer(pd.Index(want.astype(float)), method="nearest", tolerance=slack)
+        at = np.where(at < 0, -1, order[at])
+    else:
+        at = pd.Index(have).get_indexer(pd.Index(want))
+    if (at < 0).any():
+        raise InputError(
+            f"There is no {name} {want[at < 0][:3].tolist()} in {_called(source)}, which has "
+            f"{have[:5].tolist()}{' and more' if have.size > 5 else ''}. Select what both have, "
+            "or give both lat and lon to match them by distance."
+        )
+    return xr.Variable(wanted.dims, at.reshape(wanted.shape))
+
+
+def _take(values: xr.Variable, positions: Positions) -> xr.Variable:
+    """Index by `positions`, one dimension at a time where that is possible."""
+    positions = {dim: _without_repeats(at) for dim, at in positions.items()}
+    new_dims = [dim for at in positions.values() for dim in at.dims]
+    if all(at.ndim <= 1 for at in positions.values()) and len(set(new_dims)) == len(new_dims):
+        for dim, at in positions.items():
+            values = values.isel({dim: _as_slice(at.values)})
+        dims = [positions[d].dims[0] if d in positions else d for d in values.dims]
+        return xr.Variable(dims, values.data)
+
+    window = {dim: slice(int(at.min()), int(at.max()) + 1) for dim, at in positions.items()}
+    values = values.isel(window).transpose(..., *positions)
+    indices = xr.broadcast(*(xr.DataArray(at - at.min()) for at in positions.values()))
+    key = (..., *(index.values for index in indices))
+    dims = [*values.dims[: -len(positions)], *indices[0].dims]
+    if values.chunks is None:
+        return xr.Variable(dims, values.values[key])
+    # Dask's own pointwise indexing makes a far larger graph than one lookup per time chunk.
+    widest = max(indices[0].size, int(np.prod(values.shape[-len(positions) :])))
+    chunks = {
+        dim: -1 if dim in positions else max(1, _CHUNK_VALUES // widest) for dim in values.dims
+    }
+    data = values.chunk(chunks).data
+    lead = data.ndim - len(positions)
+    taken = data.map_blocks(
+        _pick,
+        key=key[1:],
+        drop_axis=range(lead, data.ndim),
+        new_axis=range(lead, len(dims)),
+        chunks=(*data.chunks[:lead], *indices[0].shape),
+        meta=np.empty((0,) * len(dims), data.dtype),
+    )
+    return xr.Variable(dims, taken)
+
+
+def _pick(block: np.ndarray, key: tuple[np.ndarray, ...]) -> np.ndarray:
+    return block[(..., *key)]
+
+
+def _without_repeats(at: xr.Variable) -> xr.Variable:
+    for dim in at.dims:
+        if at.sizes[dim] and (at == at.isel({dim: 0})).all():
+            at = at.isel({dim: 0})
+    return at
+
+
+def _as_slice(at: np.ndarray) -> int | slice | np.ndarray:
+    if not at.ndim:
+        return int(at)
+    return slice(int(at[0]), int(at[-1]) + 1) if at.size and (np.diff(at) == 1).all() else at
