@@ -65,7 +65,7 @@ def ensemble(
     years: tuple[int, int] = (1971, 2100),
     *,
     shape: tuple[int, int] | None = (5, 6),
-    spacing: float = 10.0,
+    spacing: float = 5.0,
     members: int = 3,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -139,17 +139,17 @@ def _simulate(
     """Rain in mm per `step` minutes and daily temperature, each over (time, *x.shape)."""
     summer = -np.cos(2 * np.pi * (days.dayofyear.to_numpy() - 17) / 365.25)
     tas = 9.0 + 9.5 * summer + 3.8 * _red_noise(rng, days.size, 0.8) + warming
-    storms = _storms(rng, tas)
+    seeds, storms = _storms(rng, tas)
     # Clausius-Clapeyron: saturation vapour pressure by the Magnus formula, relative to 10 degC.
     moisture = np.exp(17.62 * (tas / (243.12 + tas) - 10 / 253.12))
     rain = np.zeros((x.size, days.size * 1440 // step), np.float32)
-    rain_from_storms(rng, storms, moisture, x.ravel(), y.ravel(), step / 60, rain)
+    rain_from_storms(seeds, storms, moisture, x.ravel(), y.ravel(), step / 60, rain)
     rain = np.ascontiguousarray(rain.round(2, out=rain).T).reshape(-1, *x.shape)
     return rain, np.add.outer(tas, -0.007 * y).round(2).astype(np.float32)
 
 
-def _storms(rng: np.random.Generator, tas: np.ndarray) -> np.ndarray:
-    """One row per storm, as `rain_from_storms` takes them."""
+def _storms(rng: np.random.Generator, tas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One seed and one row per storm, as `rain_from_storms` takes them."""
     unsettled = 2 * expit(2.0 * _red_noise(rng, tas.size, 0.75))
     day = np.repeat(np.arange(tas.size), rng.poisson(1.3 * unsettled))
     count, warmth = day.size, tas[day] - 10
@@ -160,8 +160,9 @@ def _storms(rng: np.random.Generator, tas: np.ndarray) -> np.ndarray:
     duration = 1 + rng.gamma(2.0, 4.0, count)
     speed = 8 + rng.gamma(3.0, 9.0, count)
     direction = rng.normal(0.3, 0.8, count)  # mostly from the west-south-west
-    strength = forms * rng.gamma(2.0, 0.5, count)
-    return np.column_stack([start, duration, speed, direction, strength, convective])
+    strength = rng.gamma(2.0, 0.5, count)
+    storms = np.column_stack([start, duration, speed, direction, strength, convective])
+    return rng.integers(2**32, size=count)[forms], storms[forms]
 
 
 def _red_noise(rng: np.random.Generator, size: int, memory: float) -> np.ndarray:

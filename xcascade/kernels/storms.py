@@ -3,6 +3,7 @@
 Distances are in km, times in hours from the record's start and rates in mm/h.
 """
 
+# ruff: noqa: NPY002 (only the legacy calls can be reseeded within a kernel)
 import math
 
 import numpy as np
@@ -24,42 +25,46 @@ _WEIGHTS = (0.3478548451374538, 0.6521451548625461, 0.6521451548625461, 0.347854
 
 
 @kernel
-def add_passage(
+def add_cell(
     out: np.ndarray,
     step: float,
     birth: float,
     life: float,
-    along: float,
-    across: float,
+    along: np.ndarray,
+    across: np.ndarray,
+    centre: tuple[float, float],
     speed: float,
     radius: float,
     rate: float,
 ) -> None:
-    """Add one cell's rain at a point that lies `along` and `across` its track at mid-life.
+    """Add one cell's rain to `out` (point, step).
 
-    The rate falls off as (1 - r²/R²)² from the centre, and as a parabola from mid-life.
+    Points lie `along` and `across` the wind, and at mid-life the cell is at `centre`. Its rate
+    falls off as (1 - r²/R²)² from the centre, and as a parabola from mid-life.
     """
-    chord = radius * radius - across * across
-    if chord <= 0.0:
-        return
     middle = birth + life / 2
-    start = max(birth, middle + (along - math.sqrt(chord)) / speed)
-    end = min(birth + life, middle + (along + math.sqrt(chord)) / speed)
-    if end <= start:
-        return
-    for index in range(int(start / step), min(int(end / step) + 1, out.size)):
-        left, right = max(start, index * step), min(end, (index + 1) * step)
-        total = 0.0
-        for node in range(4):
-            age = (left + right + _NODES[node] * (right - left)) / 2 - middle
-            shape = (chord - (along - speed * age) ** 2) / (radius * radius)
-            total += _WEIGHTS[node] * shape * shape * (1.0 - (2 * age / life) ** 2)
-        out[index] += rate * total * (right - left) / 2
+    for point in range(along.size):
+        ahead = along[point] - centre[0]
+        chord = radius**2 - (across[point] - centre[1]) ** 2
+        if chord <= 0.0 or abs(ahead) >= radius + speed * life / 2:
+            continue
+        start = max(birth, middle + (ahead - math.sqrt(chord)) / speed)
+        end = min(birth + life, middle + (ahead + math.sqrt(chord)) / speed)
+        if end <= start:
+            continue
+        for index in range(int(start / step), min(int(end / step) + 1, out.shape[1])):
+            left, right = max(start, index * step), min(end, (index + 1) * step)
+            total = 0.0
+            for node in range(4):
+                age = (left + right + _NODES[node] * (right - left)) / 2 - middle
+                shape = chord - (ahead - speed * age) ** 2
+                total += _WEIGHTS[node] * shape * shape * (life**2 - 4 * age**2)
+            out[point, index] += rate * total * (right - left) / (2 * life**2 * radius**4)
 
 
 @kernel
 def rain_from_storms(
-    rng: np.random.Generator,
+    seeds: np.ndarray,
     storms: np.ndarray,
     moisture: np.ndarray,
     x: np.ndarray,
@@ -70,44 +75,42 @@ def rain_from_storms(
     """Add the rain of `storms` to `out` (point, step).
 
     A storm is a row of start, duration, wind speed, wind direction, strength and convective
-    share. `moisture` scales the rates day by day. Neither strength, share nor moisture changes
-    how many random numbers are drawn, so a warmer run meets the same weather.
+    share. `moisture` scales the rates day by day. Neither share nor moisture changes
+    which random numbers a storm draws, so a warmer run meets the same cells.
     """
     reach = np.sqrt(x * x + y * y).max()
     for storm in range(storms.shape[0]):
+        np.random.seed(seeds[storm])  # Numba's own state, one to a thread; NumPy's is untouched.
         start, duration, speed = storms[storm, 0], storms[storm, 1], storms[storm, 2]
         east, north = math.cos(storms[storm, 3]), math.sin(storms[storm, 3])
+        along, across = x * east + y * north, y * east - x * north
         strength, share = storms[storm, 4], storms[storm, 5]
         for kind in range(len(_KINDS)):
             smallest, largest, longest, mean_rate, births = _KINDS[kind]
             # Half the sides of the rectangle, along the wind, from which a cell can reach a point.
             width = reach + largest
             length = width + speed * longest / 2
-            for _ in range(rng.poisson(births * 4e-3 * width * length * duration)):
-                birth = start + duration * (rng.random() + rng.random()) / 2
-                life = longest * (0.4 + 0.6 * rng.random())
-                radius = smallest + (largest - smallest) * rng.random()
-                along, across = length * (2 * rng.random() - 1), width * (2 * rng.random() - 1)
-                rate = mean_rate * strength * rng.standard_exponential()
+            expected = births * 4e-3 * width * length * duration
+            if kind == _CONVECTIVE:
+                expected *= share
+            # A Poisson count by its gaps, so that a larger share only adds cells at the end.
+            while (expected := expected - np.random.standard_exponential()) > 0.0:
+                birth = start + duration * (np.random.random() + np.random.random()) / 2
+                life = longest * (0.4 + 0.6 * np.random.random())
+                radius = smallest + (largest - smallest) * np.random.random()
+                centre = length * (2 * np.random.random() - 1), width * (2 * np.random.random() - 1)
+                rate = mean_rate * strength * np.random.standard_exponential()
                 if kind == _CONVECTIVE:
                     # Surface heating: nine times as many cells at 16:00 as at 04:00.
                     heating = (1 + 0.8 * math.cos((birth - 16) * math.pi / 12)) / 1.8
-                    if rng.random() >= share * heating:
+                    if np.random.random() >= heating:
                         continue
                 else:
                     rate *= 1 - share
                 day = int(birth / 24)
-                if rate == 0.0 or day >= moisture.size:
+                out_of_reach = abs(centre[1]) >= reach + radius
+                out_of_reach |= abs(centre[0]) >= reach + radius + speed * life / 2
+                if out_of_reach or day >= moisture.size:
                     continue
-                for point in range(x.size):
-                    add_passage(
-                        out[point],
-                        step,
-                        birth,
-                        life,
-                        x[point] * east + y[point] * north - along,
-                        y[point] * east - x[point] * north - across,
-                        speed,
-                        radius,
-                        rate * moisture[day],
-                    )
+                rate *= moisture[day]
+                add_cell(out, step, birth, life, along, across, centre, speed, radius, rate)
