@@ -100,14 +100,17 @@ def cell_size(obj: Gridded) -> float | None:
     lat, lon = (a.variable for a in xr.broadcast(*place))
     if lat.ndim != 2 or (lat.size in lat.shape and place[0].dims == place[1].dims):
         return None
-    # Some hundred cells tell as much as a million.
-    some = {d: np.linspace(0, max(n - 2, 0), min(n, 24)).astype(int) for d, n in lat.sizes.items()}
+    # Some hundred cells tell as much as a million; steps of several even out rounded coordinates.
+    reach = {d: min(n - 1, 1 + n // 24) for d, n in lat.sizes.items()}
+    some = {
+        d: np.linspace(0, n - 1 - reach[d], min(n, 24)).astype(int) for d, n in lat.sizes.items()
+    }
     here = unit_vectors(lat[some].values, lon[some].values)
     sides = []
-    for dim in (d for d in lat.dims if lat.sizes[d] > 1):
-        beside = {**some, dim: some[dim] + 1}
+    for dim in (d for d in lat.dims if reach[d]):
+        beside = {**some, dim: some[dim] + reach[dim]}
         steps = great_circle(here, unit_vectors(lat[beside].values, lon[beside].values))
-        sides.append(steps[steps > 0])
+        sides.append(steps[steps > 0] / reach[dim])
     return _mean_side(sides)
 
 

@@ -1,21 +1,26 @@
 """Which cell of one array serves each cell of another."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.grid import cell_size, coordinate_pair, great_circle, lat_lon, unit_vectors
+from xcascade.cf.grid import (
+    cell_size,
+    coordinate_pair,
+    great_circle,
+    horizontal_dims,
+    lat_lon,
+    unit_vectors,
+)
 from xcascade.cf.roles import role
+from xcascade.cf.take import Positions, take
 from xcascade.errors import InputError, warn
 
 # Places closer than this (km) differ only by the rounding of their coordinates.
 _SAME_PLACE = 0.015
-_CHUNK_VALUES = 2**24
-
-Positions = dict[Hashable, xr.Variable]
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,14 @@ def nearest(source: xr.DataArray, target: xr.DataArray, *, max_distance: float) 
     serves every cell, however far. All other dimensions of the source match by their labels.
     What cannot be matched raises `InputError`.
     """
-    positions, distance = _positions(source, _cells(target), max_distance)
+    if not max_distance >= 0:
+        raise InputError(f"max_distance is {max_distance}; give it in km, as 0 or more.")
+    positions, distance = _positions(source, _cells(target))
+    if distance is not None and not _has_one_place(source) and (distance > max_distance).any():
+        raise InputError(
+            f"{_too_far(source, distance, max_distance)} Select the area that both cover, "
+            "or raise max_distance."
+        )
     index, stride = xr.Variable((), 0), 1
     for dim in reversed(source.dims):
         index = index + positions[dim] * stride
@@ -55,22 +67,78 @@ def onto_cells(
     """`field` on the cells of `target`, with dimensions "time" and some of the target's.
 
     A cell takes the nearest value, or the area mean of the valid pixels where `field` is a grid
-    at least twice as fine. Only the time coordinate is kept. The result is lazy if `field` is.
+    at least twice as fine. Cells past `max_distance` km get NaN and a warning, and if all are,
+    that is an error. Only the time coordinate is kept. The result is lazy if `field` is.
     """
     source, cells = _cells(field), _cells(target)
     _refuse_other_runs(source, cells)
-    size = cell_size(source)
-    # A place inside a coarse cell is served by it, however far the centre is.
-    positions, distance = _positions(source, cells, max(max_distance, 0.75 * (size or 0)))
-    if source.size == 1 and distance is not None and distance.max() > max_distance:
-        warn(
-            f"The one series of {_called(field)} is taken for cells up to "
-            f"{float(distance.max()):.0f} km away from it. Check that it stands for them."
-        )
-    values = _take(field.variable, positions)
+    positions, distance = _positions(source, cells)
+    size, target_size = cell_size(source), cell_size(cells)
+    far = None
+    if distance is not None:
+        # A place inside a coarse cell is served by it, however far the centre is.
+        far = _out_of_reach(source, distance, max(max_distance, 0.75 * (size or 0)))
+    if size and target_size and target_size >= 2 * size and _is_grid(source) and _is_grid(cells):
+        values = _averaged(field.variable, source, cells, positions)
+    else:
+        values = take(field.variable, positions)
+    if far is not None:
+        values = values.where(~far)
     coords = {name: v for name, v in field.coords.variables.items() if v.dims == ("time",)}
     values = values.transpose("time", *cells.dims, missing_dims="ignore")
     return xr.DataArray(values, coords=coords, name=field.name, attrs=field.attrs)
+
+
+def _out_of_reach(source: xr.DataArray, distance: xr.Variable, limit: float) -> xr.Variable | None:
+    far = distance > limit
+    if not far.any():
+        return None
+    problem = _too_far(source, distance, limit)
+    if _has_one_place(source):
+        warn(f"{problem} Its one series is taken for them all the same.")
+        return None
+    if far.all():
+        raise InputError(f"{problem} Give data for the area of the rain, or a single series.")
+    warn(f"{problem} They are left without it.")
+    return far
+
+
+def _too_far(source: xr.DataArray, distance: xr.Variable, limit: float) -> str:
+    km = distance.values
+    return (
+        f"{(km > limit).sum()} of {km.size} places lie more than {limit:.4g} km from any cell of "
+        f"{_called(source)}, the farthest {km.max():.0f} km."
+    )
+
+
+def _has_one_place(cells: xr.DataArray) -> bool:
+    return all(cells.sizes.get(dim, 1) == 1 for dim in horizontal_dims(cells))
+
+
+def _is_grid(cells: xr.DataArray) -> bool:
+    dims = horizontal_dims(cells)
+    return len(dims) == 2 and all(cells.sizes[d] > 1 for d in dims) and bool(lat_lon(cells))
+
+
+def _averaged(
+    values: xr.Variable, source: xr.DataArray, target: xr.DataArray, positions: Positions
+) -> xr.Variable:
+    """The area mean, and the nearest value in cells that no pixel reaches."""
+    from xcascade.cf.averaging import area_mean
+    from xcascade.cf.overlap import overlap
+
+    shared = overlap(source, target)
+    others = {dim: at for dim, at in positions.items() if dim not in shared.source_sizes}
+    bare = np.flatnonzero(shared.cell_area == 0)
+    closest = [positions[d].set_dims(shared.target_sizes).values for d in shared.source_sizes]
+    pixel = np.ravel_multi_index(closest, tuple(shared.source_sizes.values())).ravel()[bare]
+    filled = replace(
+        shared,
+        pixel=np.append(shared.pixel, pixel),
+        cell=np.append(shared.cell, bare),
+        area=np.append(shared.area, np.ones(bare.size)),
+    )
+    return take(area_mean(values, filled, min_valid=0), others)
 
 
 def _cells(array: xr.DataArray) -> xr.DataArray:
@@ -97,12 +165,8 @@ def _refuse_other_runs(source: xr.DataArray, target: xr.DataArray) -> None:
             _look_up(source, name, target[name].variable)
 
 
-def _positions(
-    source: xr.DataArray, target: xr.DataArray, max_distance: float
-) -> tuple[Positions, xr.Variable | None]:
+def _positions(source: xr.DataArray, target: xr.DataArray) -> tuple[Positions, xr.Variable | None]:
     """For each dimension of the source, the position along it of every target cell."""
-    if not max_distance >= 0:
-        raise InputError(f"max_distance is {max_distance}; give it in km, as 0 or more.")
     if not source.size:
         raise InputError(f"There are no cells in {_called(source)}. Check the selection.")
     if source.shape == target.shape and not _has_labels(source) and not _has_labels(target):
@@ -114,7 +178,7 @@ def _positions(
     distance = None
     here, there = lat_lon(source), lat_lon(target)
     if here and there:
-        positions, distance = _by_place(source, target, here, there, max_distance)
+        positions, distance = _by_place(source, target, here, there)
     for dim in source.dims:
         if dim not in positions:
             positions[dim] = _by_label(source, target, dim)
@@ -130,13 +194,15 @@ def _by_place(
     target: xr.DataArray,
     here: tuple[xr.DataArray, xr.DataArray],
     there: tuple[xr.DataArray, xr.DataArray],
-    max_distance: float,
 ) -> tuple[Positions, xr.Variable]:
     lat, lon = (a.variable for a in xr.broadcast(*here))
     to_lat, to_lon = (a.variable for a in xr.broadcast(*there))
-    if lat.ndim != 1 and lat.equals(to_lat) and lon.equals(to_lon):
-        same = {dim: xr.Variable([dim], np.arange(size)) for dim, size in lat.sizes.items()}
-        return same, xr.Variable(lat.dims, np.zeros(lat.shape))
+    if lat.ndim > 1 and set(lat.dims) == set(to_lat.dims):
+        to_lat, to_lon = to_lat.transpose(*lat.dims), to_lon.transpose(*lat.dims)
+    if lat.ndim > 1 and np.array_equal(lat, to_lat) and np.array_equal(lon, to_lon):
+        sizes = zip(lat.dims, to_lat.dims, lat.shape, strict=True)
+        same = {dim: xr.Variable([to], np.arange(size)) for dim, to, size in sizes}
+        return same, xr.Variable(to_lat.dims, np.zeros(lat.shape))
     points = unit_vectors(lat.values, lon.values).reshape(-1, 3)
     wanted = unit_vectors(to_lat.values, to_lon.values)
     if lat.size == 1:
@@ -144,18 +210,11 @@ def _by_place(
         return first, xr.Variable(to_lat.dims, great_circle(points[0], wanted))
 
     found = _closest(points, wanted, source)
-    if lat.ndim == 1:
-        found = _prefer_namesakes(found, points, source, target, lat.dims[0], to_lat)
+    if (named := _namesakes(source, target, lat, to_lat)) is not None:
+        # Two gauges of one site, or pixels with rounded coordinates, share a place.
+        found = np.where(great_circle(points[named], points[found]) < _SAME_PLACE, named, found)
     km = great_circle(points[found], wanted)
     km = np.where(km < _SAME_PLACE, 0.0, km)
-    if (km > max_distance).any():
-        worst = km.argmax()
-        raise InputError(
-            f"{(km > max_distance).sum()} of {km.size} places lie more than {max_distance:g} km "
-            f"from any cell of {_called(source)}, the farthest {km.max():.0f} km (lat "
-            f"{to_lat.values.flat[worst]:.2f}, lon {to_lon.values.flat[worst]:.2f}). Select the "
-            "area that both cover, or raise max_distance."
-        )
     along = zip(lat.dims, np.unravel_index(found, lat.shape), strict=True)
     return {d: xr.Variable(to_lat.dims, at) for d, at in along}, xr.Variable(to_lat.dims, km)
 
@@ -173,23 +232,17 @@ def _closest(points: np.ndarray, wanted: np.ndarray, source: xr.DataArray) -> np
     return known[tree.query(wanted)[1]]
 
 
-def _prefer_namesakes(
-    found: np.ndarray,
-    points: np.ndarray,
-    source: xr.DataArray,
-    target: xr.DataArray,
-    dim: Hashable,
-    like: xr.Variable,
-) -> np.ndarray:
-    """Among stations at one place, take the one with the same label."""
+def _namesakes(
+    source: xr.DataArray, target: xr.DataArray, lat: xr.Variable, to_lat: xr.Variable
+) -> np.ndarray | None:
+    """For each place of the target, the source's place with the same labels, if all have one."""
     try:
-        named = _by_label(source, target, dim)
+        named = [_by_label(source, target, dim) for dim in lat.dims]
     except InputError:
-        return found
-    if not set(named.dims) <= set(like.dims):
-        return found
-    at = named.set_dims(dict(like.sizes)).values
-    return np.where(great_circle(points[at], points[found]) < _SAME_PLACE, at, found)
+        return None
+    if any(dim not in to_lat.dims for at in named for dim in at.dims):
+        return None
+    return np.ravel_multi_index([at.set_dims(dict(to_lat.sizes)).values for at in named], lat.shape)
 
 
 def _by_label(source: xr.DataArray, target: xr.DataArray, dim: Hashable) -> xr.Variable:
@@ -257,55 +310,3 @@ def _look_up(source: xr.DataArray, name: Hashable, wanted: xr.Variable) -> xr.Va
             "or give both lat and lon to match them by distance."
         )
     return xr.Variable(wanted.dims, at.reshape(wanted.shape))
-
-
-def _take(values: xr.Variable, positions: Positions) -> xr.Variable:
-    """Index by `positions`, one dimension at a time where that is possible."""
-    positions = {dim: _without_repeats(at) for dim, at in positions.items()}
-    new_dims = [dim for at in positions.values() for dim in at.dims]
-    if all(at.ndim <= 1 for at in positions.values()) and len(set(new_dims)) == len(new_dims):
-        for dim, at in positions.items():
-            values = values.isel({dim: _as_slice(at.values)})
-        dims = [positions[d].dims[0] if d in positions else d for d in values.dims]
-        return xr.Variable(dims, values.data)
-
-    window = {dim: slice(int(at.min()), int(at.max()) + 1) for dim, at in positions.items()}
-    values = values.isel(window).transpose(..., *positions)
-    indices = xr.broadcast(*(xr.DataArray(at - at.min()) for at in positions.values()))
-    key = (..., *(index.values for index in indices))
-    dims = [*values.dims[: -len(positions)], *indices[0].dims]
-    if values.chunks is None:
-        return xr.Variable(dims, values.values[key])
-    # Dask's own pointwise indexing makes a far larger graph than one lookup per time chunk.
-    widest = max(indices[0].size, int(np.prod(values.shape[-len(positions) :])))
-    chunks = {
-        dim: -1 if dim in positions else max(1, _CHUNK_VALUES // widest) for dim in values.dims
-    }
-    data = values.chunk(chunks).data
-    lead = data.ndim - len(positions)
-    taken = data.map_blocks(
-        _pick,
-        key=key[1:],
-        drop_axis=range(lead, data.ndim),
-        new_axis=range(lead, len(dims)),
-        chunks=(*data.chunks[:lead], *indices[0].shape),
-        meta=np.empty((0,) * len(dims), data.dtype),
-    )
-    return xr.Variable(dims, taken)
-
-
-def _pick(block: np.ndarray, key: tuple[np.ndarray, ...]) -> np.ndarray:
-    return block[(..., *key)]
-
-
-def _without_repeats(at: xr.Variable) -> xr.Variable:
-    for dim in at.dims:
-        if at.sizes[dim] and (at == at.isel({dim: 0})).all():
-            at = at.isel({dim: 0})
-    return at
-
-
-def _as_slice(at: np.ndarray) -> int | slice | np.ndarray:
-    if not at.ndim:
-        return int(at)
-    return slice(int(at[0]), int(at[-1]) + 1) if at.size and (np.diff(at) == 1).all() else at
