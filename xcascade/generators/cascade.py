@@ -1,0 +1,154 @@
+"""Generators that split boxes level by level, and the loop that drives them."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from xcascade.generators.base import Batch, Generator, Options
+from xcascade.kernels.boxes import (
+    Boxes,
+    Days,
+    box_counters,
+    empty_boxes,
+    first_boxes,
+    scatter,
+)
+from xcascade.kernels.noise import derive_each, finish_noise
+
+# Dry days between two series of a batch: more than any box can reach.
+SPACER = 4
+# Days refined at once: enough to hide Python's share, few enough to stay in the cache.
+_TILE_DAYS = 4096
+_TILE_CELLS = 32
+# An amount that is the threshold, but for a change of units, counts as wet.
+_TOLERANCE = 1 - 1e-5
+_DRIZZLE_LEVEL = 255
+
+
+class Stage(NamedTuple):
+    """One level of a cascade. `split(boxes, noise, out)` fills `out` and returns the count.
+
+    The noise is one uint32 a box; where a model allows, low numbers put the rain late in the box.
+    """
+
+    split: Callable[[Boxes, np.ndarray, Boxes], int]
+    per_day: int  # boxes a day after the split
+    reach: int  # boxes on either side that can affect a box's split
+    random: bool = True
+
+
+Noise = Callable[[Days, Boxes, int, int], np.ndarray]
+Filter = Callable[[int, Boxes], Boxes]
+
+
+class Workspace:
+    """Buffers that are used again from level to level, because fresh pages are slow."""
+
+    def __init__(self) -> None:
+        self._boxes = [empty_boxes(0), empty_boxes(0)]
+        self._words = np.empty(0, np.uint64)
+        self._noise = np.empty(0, np.uint32)
+
+    def boxes(self, size: int) -> Boxes:
+        """Room for a list of boxes. It lasts until the call after the next."""
+        self._boxes.reverse()
+        if self._boxes[0].place.size <= size:
+            self._boxes[0] = empty_boxes(size * 3 // 2 + 8)
+        return self._boxes[0]
+
+    def words(self, size: int) -> np.ndarray:
+        """Scratch space of `size` uint64."""
+        if self._words.size < size:
+            self._words = np.empty(size * 3 // 2, np.uint64)
+            self._noise = np.empty(self._words.size, np.uint32)
+        return self._words[:size]
+
+    def noise(self, days: Days, boxes: Boxes, per_day: int, level: int) -> np.ndarray:
+        """An independent uint32 for each box."""
+        counters = self.words(boxes.place.size)
+        box_counters(days, boxes, per_day, level, counters)
+        noise = self._noise[: counters.size]
+        finish_noise(counters, noise)
+        return noise
+
+
+def wet_days(batch: Batch, rows: np.ndarray, days: np.ndarray, cells: np.ndarray) -> Days:
+    """The given days of the given cells of a batch, as the series `rows`."""
+    number = days + batch.first_day
+    return Days(
+        slot=(rows * (len(batch.rain) + SPACER) + days).astype(np.int32),
+        row=rows.astype(np.int32),
+        number=number,
+        amount=batch.rain[days, cells],
+        temperature=batch.temperature[days, cells],
+        set=batch.sets[cells],
+        key=derive_each(batch.keys[cells], number),
+    )
+
+
+_O = TypeVar("_O", bound=Options)
+
+
+class Cascade(Generator[_O]):
+    """A generator that keeps each box's mass and looks only a few boxes to either side."""
+
+    @abstractmethod
+    def stages(self, tables: Any, days: Days, step: int) -> Sequence[Stage]:
+        """The levels from whole days down to `step`."""
+
+    def peak_share(self, step: int) -> float:
+        """The most of a box's rain that can end up in one step."""
+        return 1.0
+
+    @property
+    def prunable(self) -> bool:
+        """Whether the boxes of every level tile the day, so that they bound its windows."""
+        return True
+
+    def refine(
+        self, stages: Sequence[Stage], days: Days, work: Workspace, *,
+        keep: Filter | None = None, noise: Noise | None = None,
+    ) -> tuple[Boxes, Boxes]:  # fmt: skip
+        """The wet steps of the days, and apart from them the single steps of days of drizzle.
+
+        `keep(level, boxes)` may drop boxes before a level. `noise` replaces independent numbers.
+        """
+        noise = noise or work.noise
+        wet = days.amount >= np.float32(self.options.wet_threshold * _TOLERANCE)
+        boxes, drizzle = (
+            Boxes(days.slot[chosen], days.amount[chosen], chosen.astype(np.uint32))
+            for chosen in (np.flatnonzero(wet), np.flatnonzero(~wet))
+        )
+        per_day = 1
+        for level, stage in enumerate(stages):
+            if keep and stage.random:
+                boxes = keep(level, boxes)
+            out = work.boxes(boxes.place.size * (math.ceil(stage.per_day / per_day) + 1))
+            numbers = noise(days, boxes, per_day, level) if stage.random else np.empty(0, np.uint32)
+            boxes = first_boxes(out, stage.split(boxes, numbers, out))
+            per_day = stage.per_day
+        where = noise(days, drizzle, 1, _DRIZZLE_LEVEL).astype(np.int64) * per_day >> 32
+        return boxes, drizzle._replace(place=(drizzle.place * per_day + where).astype(np.int32))
+
+    def simulate(self, tables: Any, batch: Batch, step: int, out: np.ndarray) -> None:
+        work, halo = Workspace(), self.halo(step) or 0
+        first, last, cells = batch.wanted.start, batch.wanted.stop, batch.rain.shape[1]
+        width = min(cells, max(_TILE_CELLS, _TILE_DAYS // (last - first)))
+        length = max(_TILE_DAYS // width, 1)
+        for start in range(first, last, length):
+            stop = min(start + length, last)
+            low, high = max(start - halo, 0), stop + halo
+            for column in range(0, cells, width):
+                tile = np.s_[low:high, column : column + width]
+                part = Batch(
+                    batch.rain[tile], batch.temperature[tile], batch.sets[tile[1]],
+                    batch.keys[tile[1]], batch.first_day + low, slice(start - low, stop - low),
+                )  # fmt: skip
+                rows, offsets = np.nonzero(part.rain.T > 0)
+                days = wet_days(part, rows, offsets, rows)
+                for steps in self.refine(self.stages(tables, days, step), days, work):
+                    numbers = (batch.first_day + day for day in (first, start, stop))
+                    scatter(days, steps, 1440 // step, *numbers, column, out)

@@ -1,0 +1,111 @@
+"""What a generator sees of the observations, and statistics that add up over pieces of them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from xcascade.kernels.noise import derive_each
+from xcascade.kernels.observed import MISSING, PER_MM, Level, coarsen
+
+# Values are integer arrays, `Largest` or anything else with an exact, associative `+`.
+Stats = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Record:
+    """Some days of some cells, with a halo of days at each end that is there to be looked at.
+
+    The daily arrays run over (cell, day), flattened, and are indexed by `Level.day`.
+    """
+
+    steps: Level
+    daily: np.ndarray  # int64 in 1 / PER_MM mm; MISSING if incomplete, 0 under the wet threshold
+    temperature: np.ndarray  # float32, °C; NaN if unknown
+    set: np.ndarray  # int32: the set of parameters that the day counts for; -1 in the halo
+    sets: int
+    ids: np.ndarray  # uint64 for each cell
+    first_day: int  # of the halo, in days since 1970
+    most_days: int  # the most days that one set can get from the whole fit
+
+    @cached_property
+    def wet_days(self) -> np.ndarray:
+        """Indices of the complete wet days outside the halo."""
+        return np.flatnonzero((self.daily > 0) & (self.set >= 0))
+
+    @cached_property
+    def key(self) -> np.ndarray:
+        """A hash of cell and date for each day, for sampling that does not depend on chunks."""
+        span = self.daily.size // self.ids.size
+        numbers = np.tile(np.arange(span, dtype=np.int64) + self.first_day, self.ids.size)
+        return derive_each(np.repeat(self.ids, span), numbers)
+
+    def split(self, minutes: int, parts: int) -> tuple[Level, np.ndarray]:
+        """The boxes of `minutes`, and the (part, box) volumes of their equal parts."""
+        boxes, volumes = coarsen(self.level(minutes // parts), parts)
+        self._levels[minutes] = boxes
+        return boxes, volumes
+
+    def level(self, minutes: int) -> Level:
+        """The wet and the incomplete boxes of `minutes`, a multiple of the record's step."""
+        levels = self._levels
+        if minutes not in levels:
+            finer = max(known for known in levels if minutes % known == 0)
+            factor = minutes // finer
+            smallest = next(prime for prime in (2, 3, 5) if factor % prime == 0)
+            self.split(minutes, smallest)
+        return levels[minutes]
+
+    @cached_property
+    def _levels(self) -> dict[int, Level]:
+        return {1440 // self.steps.per_day: self.steps}
+
+    def dense(self) -> np.ndarray:
+        """Rain in mm over (cell, day, step); NaN where missing. Large: for small records."""
+        out = np.zeros((self.daily.size, self.steps.per_day))
+        gap = self.steps.volume == MISSING
+        out[self.steps.day, self.steps.box] = np.where(gap, np.nan, self.steps.volume / PER_MM)
+        return out.reshape(self.ids.size, -1, self.steps.per_day)
+
+    def tally(self, days: np.ndarray, *labels: tuple[np.ndarray, int]) -> np.ndarray:
+        """Count `days` by their set and by further labels, each given with its range."""
+        shape = (self.sets, *(size for _, size in labels))
+        flat = np.ravel_multi_index((self.set[days], *(label for label, _ in labels)), shape)
+        return np.bincount(flat, minlength=int(np.prod(shape))).reshape(shape)
+
+
+@dataclass(frozen=True)
+class Largest:
+    """Enough of the largest values of each set to give one upper quantile exactly."""
+
+    values: np.ndarray  # (set, rank), falling, padded with -inf
+    counts: np.ndarray
+    probability: float
+    room: int
+
+    @classmethod
+    def of(cls, record: Record, days: np.ndarray, values: np.ndarray, probability: float) -> "Largest":
+        """From one value for each of `days`."""
+        room = int((1 - probability) * record.most_days) + 3
+        sets = record.set[days]
+        order = np.lexsort((-values, sets))
+        counts = np.bincount(sets, minlength=record.sets)
+        rank = np.arange(order.size) - (np.cumsum(counts) - counts)[sets[order]]
+        kept = order[rank < room]
+        table = np.full((record.sets, max(min(room, counts.max()), 1)), -np.inf)
+        table[sets[kept], rank[rank < room]] = values[kept]
+        return cls(table, counts, probability, room)
+
+    def __add__(self, other: "Largest") -> "Largest":
+        both = -np.sort(-np.concatenate([self.values, other.values], axis=1), axis=1)
+        kept = both[:, : self.room].copy()
+        return Largest(kept, self.counts + other.counts, self.probability, self.room)
+
+    def quantile(self) -> np.ndarray:
+        """As `numpy.quantile` of each set's values; NaN for a set without any."""
+        rank = np.maximum(self.counts - 1, 0) * (1 - self.probability)
+        sets = np.arange(rank.size)
+        values = np.where(np.isfinite(self.values), self.values, np.nan)
+        upper, lower = values[sets, rank.astype(int)], values[sets, np.ceil(rank).astype(int)]
+        return upper + (lower - upper) * (rank % 1)
