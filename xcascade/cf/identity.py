@@ -19,14 +19,14 @@ _BINS_PER_DEGREE = 1e4
 _BIN_OFFSET = 0.382
 
 
-def cell_ids(cells: xr.DataArray) -> np.ndarray:
+def cell_ids(cells: xr.DataArray, *, quiet: bool = False) -> np.ndarray:
     """One uint64 for each element of `cells`, whose values are not used.
 
     An id is made from latitude and longitude (or else y and x) and from every label, such as
     member and station. Heights, grid mappings and scenarios do not count.
     """
     ids = _chain(cells, [*_place(cells), *_labels(cells, "run"), *_labels(cells, "label")])
-    return _tell_apart(ids, cells)
+    return _tell_apart(ids, cells, quiet=quiet)
 
 
 def run_ids(cells: xr.DataArray) -> np.ndarray:
@@ -110,7 +110,7 @@ def _hashed(labels: np.ndarray) -> np.ndarray:
     return np.frombuffer(digests, "<u8")[codes].reshape(labels.shape)
 
 
-def _tell_apart(ids: np.ndarray, cells: xr.DataArray) -> np.ndarray:
+def _tell_apart(ids: np.ndarray, cells: xr.DataArray, *, quiet: bool = False) -> np.ndarray:
     """Mix into repeated ids how often they came before within their scenario."""
     scenarios = _labels(cells, "scenario") + [
         xr.Variable(dim, np.arange(size, dtype=np.uint64))
@@ -126,6 +126,9 @@ def _tell_apart(ids: np.ndarray, cells: xr.DataArray) -> np.ndarray:
     flat = by_name.values.ravel()
     counts = pd.Series(flat).groupby(flat).cumcount().to_numpy(np.uint64)
     before = by_name.copy(data=counts.reshape(by_name.shape)).transpose(*cells.dims).values
+    ids = np.where(before > 0, _mix(_mix(ids) ^ _mix(before)), ids)
+    if quiet:
+        return ids
     dims = [str(d) for axis, d in enumerate(cells.dims) if np.diff(before, axis=axis).any()]
     warn(
         f"No coordinate tells the cells along {', '.join(map(repr, dims))} apart, so their random "
@@ -134,4 +137,4 @@ def _tell_apart(ids: np.ndarray, cells: xr.DataArray) -> np.ndarray:
         f"ds.assign_coords({dims[0]}=range(ds.sizes['{dims[0]}'])); call an ensemble's "
         "dimension 'member'."
     )
-    return np.where(before > 0, _mix(_mix(ids) ^ _mix(before)), ids)
+    return ids

@@ -9,9 +9,7 @@ if TYPE_CHECKING:
     from xcascade.generators.base import Generator, Options
 
 # The generator `name` is the class `<Name>Generator` in `name.py`, beside its options `<Name>`.
-NAMES = (
-    "classes",
-)  # fmt: skip
+NAMES = ("classes", "adaptive", "preceding", "intensity", "events")
 
 
 def generator_type(name: str) -> "type[Generator[Any]]":

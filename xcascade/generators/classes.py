@@ -232,7 +232,9 @@ class ClassesGenerator(Cascade[Classes]):
 
         def thirds(boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
             rows = 2 * table + (days.amount > tables.day_threshold[days.set])
-            return split_in_three(boxes, noise, rows[boxes.day], tables.day_edges, _THIRD_SHARES, out)
+            return split_in_three(
+                boxes, noise, rows[boxes.day], tables.day_edges, _THIRD_SHARES, out
+            )
 
         def halves(level: int, boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
             scale = self.scale_of[level]

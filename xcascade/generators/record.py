@@ -66,6 +66,11 @@ class Record:
         out = np.zeros((self.daily.size, self.steps.per_day))
         gap = self.steps.volume == MISSING
         out[self.steps.day, self.steps.box] = np.where(gap, np.nan, self.steps.volume / PER_MM)
+        # A day that is missing whole is listed by its two ends alone.
+        listed = np.bincount(self.steps.day, minlength=self.daily.size)
+        out[
+            (self.daily == MISSING) & (listed <= 2) & (np.isnan(out[:, [0, -1]]).sum(1) == listed)
+        ] = np.nan
         return out.reshape(self.ids.size, -1, self.steps.per_day)
 
     def tally(self, days: np.ndarray, *labels: tuple[np.ndarray, int]) -> np.ndarray:
@@ -85,7 +90,9 @@ class Largest:
     room: int
 
     @classmethod
-    def of(cls, record: Record, days: np.ndarray, values: np.ndarray, probability: float) -> "Largest":
+    def of(
+        cls, record: Record, days: np.ndarray, values: np.ndarray, probability: float
+    ) -> "Largest":
         """From one value for each of `days`."""
         room = int((1 - probability) * record.most_days) + 3
         sets = record.set[days]

@@ -9,7 +9,6 @@ import numba
 import numpy as np
 
 from xcascade.kernels.jit import kernel
-from xcascade.kernels.wet import Wet
 from xcascade.kernels.windows import (
     UNIT,
     annual_peaks,
@@ -55,7 +54,10 @@ def _l_moment_fit(peaks: np.ndarray, free_shape: bool, out: np.ndarray) -> None:
         low, high = -0.999, 20.0
         for _ in range(60):
             k_shape = (low + high) / 2
-            if 2 * math.expm1(-k_shape * math.log(3)) / math.expm1(-k_shape * math.log(2)) - 3 > skew:
+            if (
+                2 * math.expm1(-k_shape * math.log(3)) / math.expm1(-k_shape * math.log(2)) - 3
+                > skew
+            ):
                 low = k_shape
             else:
                 high = k_shape
@@ -148,30 +150,3 @@ def fit_gufunc() -> Callable[..., np.ndarray]:
     )
     layout = "(n),(n),(),(),(d),(d),(d),(),(),(y),(y),(c)->(d,c)"
     return numba.guvectorize([types], layout)(_fit_padded)
-
-
-@kernel
-def thin(
-    wet: Wet, start: int, stop: int, widths: np.ndarray, gaps: np.ndarray, wanted: int
-) -> np.ndarray:
-    """Which steps of a stretch can still be part of a peak of the whole record.
-
-    A pick rules out at most one of `wanted` windows that lie twice as far apart as picks must,
-    so the smallest of those is a floor for the peaks.
-    """
-    keep = np.zeros(wet.step.size, np.bool_)
-    for series in range(wet.start.size - 1):
-        first, last = wet.start[series], wet.start[series + 1]
-        step, volume = wet.step[first:last], wet.volume[first:last]
-        for d in range(widths.size):
-            width, zero = widths[d], np.int64(0)
-            sums = sums_from_each(step, volume, width)
-            apart = 2 * (width + gaps[d])
-            peaks = separate_peaks(step, volume, sums, start, stop, width, apart, wanted, zero)
-            floor = peaks[-1] if peaks.size == wanted else 0
-            covered = start + width
-            for i in range(step.size):
-                if sums[i] >= floor:
-                    covered = max(covered, step[i] + width)
-                keep[first + i] |= step[i] < covered or step[i] >= stop - width
-    return keep

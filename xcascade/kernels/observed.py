@@ -30,7 +30,9 @@ def _shrunk(level: Level, count: int) -> Level:
 
 @kernel
 def _empty(size: int, per_day: int) -> Level:
-    return Level(np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size, np.int64), per_day)
+    return Level(
+        np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size, np.int64), per_day
+    )
 
 
 @kernel

@@ -101,7 +101,9 @@ def _pick(plateaus: np.ndarray, first: int, last: int, apart: int, wanted: int) 
 
 
 @kernel
-def _push(stack: np.ndarray, top: int, begin: int, stop: int, low: int, high: int, above: int) -> int:
+def _push(
+    stack: np.ndarray, top: int, begin: int, stop: int, low: int, high: int, above: int
+) -> int:
     stack[top, 0], stack[top, 1], stack[top, 2], stack[top, 3] = begin, stop, low, high
     stack[top, 4] = above
     return top + (begin < stop and low <= high)

@@ -1,0 +1,74 @@
+"""What the benchmarks share: the real data, the yardstick and a timer."""
+
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import dask
+import dask.array
+import numpy as np
+import xarray as xr
+
+import xcascade as xc
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+STEPS_A_YEAR = 365.25 * 288
+
+
+def start() -> None:
+    """One thread, and no warnings about the input, which is known."""
+    if not DATA.is_dir():
+        raise SystemExit("The benchmarks need the real data in ../shared/data.")
+    dask.config.set(scheduler="synchronous")
+    warnings.simplefilter("ignore", xc.InputWarning)
+
+
+def best_of(work: Callable[[], object], repeats: int = 3) -> float:
+    """The shortest of several runs in seconds, after one run that compiles."""
+    work()
+    times = []
+    for _ in range(repeats):
+        begin = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - begin)
+    return min(times)
+
+
+def yardstick() -> float:
+    """Y: the cell-years a second for which NumPy draws one float32 per 5-minute step."""
+    buffer, rng = np.empty(int(100 * STEPS_A_YEAR), np.float32), np.random.default_rng()
+    return 100 / best_of(lambda: rng.random(dtype="float32", out=buffer), 5)
+
+
+def station(name: str) -> tuple[xr.Dataset, xr.Dataset]:
+    """The rain and the daily temperature of a file pair in stations/, such as "de_goerlitz"."""
+    return tuple(xr.load_dataset(DATA / "stations" / f"{name}_{v}.nc") for v in ("pr", "tas"))
+
+
+def daily_grid(
+    cells: int, years: tuple[int, int] = (1971, 2100), *, lazy: bool = False
+) -> xr.Dataset:
+    """21 real daily model series, repeated over a grid of 5 km that is up to 110 cells wide."""
+    runs = xr.load_dataset(DATA / "rcm" / "southwest_germany_7_members.nc")
+    runs = runs.sel(time=slice(*map(str, years))).transpose("time", ...)
+    columns = next(width for width in range(min(cells, 110), 0, -1) if cells % width == 0)
+    shape = (cells // columns, columns)
+    which = np.arange(cells).reshape(shape) % 21
+    coords = {"lat": 47.3 + 0.045 * np.arange(shape[0]), "lon": 6 + 0.07 * np.arange(shape[1])}
+    grid = xr.Dataset(coords={"time": runs.time, **coords})
+    for name in ("pr", "tas"):
+        series = runs[name].values.reshape(-1, 21)
+        if lazy:
+            values = dask.array.from_array(which, (1, -1)).map_blocks(
+                _picked, dask.delayed(series), new_axis=0, chunks=(len(series), 1, columns),
+                meta=np.empty((0, 0, 0), np.float32),
+            )  # fmt: skip
+        else:
+            values = _picked(which, series)
+        grid[name] = (("time", "lat", "lon"), values, runs[name].attrs)
+    return grid
+
+
+def _picked(which: np.ndarray, series: np.ndarray) -> np.ndarray:
+    return np.take(series, which, axis=1)

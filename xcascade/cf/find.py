@@ -1,0 +1,134 @@
+"""Which variable is the rain or the temperature, and which of its dimensions is time."""
+
+import re
+from collections.abc import Hashable
+
+import cftime
+import xarray as xr
+
+from xcascade.cf.roles import attribute, role
+from xcascade.errors import InputError
+
+PREDICTORS = ("tas", "tasmin", "tasmax")
+
+_NAMES = {
+    "pr": "pr rr tp pre prec precip precipitation prcp rain rainfall rainfall_amount rain_rate "
+    "rainrate pradjust precipitation_amount total_precipitation tot_prec ppt pcp rsk rs "
+    "niederschlag rainfall_rate",
+    "tas": "tas t2m t2 2t tavg tmean tg temp temperature air_temperature tair t_2m tmk tasadjust "
+    "tmp temperatur lufttemperatur",
+    "tasmin": "tasmin tmin tn tnk mn2t t2m_min tmin_2m tasminadjust",
+    "tasmax": "tasmax tmax tx txk mx2t t2m_max tmax_2m tasmaxadjust",
+}
+_KINDS = {name: kind for kind, names in _NAMES.items() for name in names.split()}
+_RAIN = re.compile(r"(lwe_)?(thickness_of_)?(precipitation|rainfall)(_flux|_amount|_rate)?")
+_TIME_NAMES = ("time", "valid_time", "t", "date", "datetime", "times", "day", "timestamp")
+
+Source = xr.Dataset | xr.DataArray
+
+
+def kind_of(array: xr.DataArray) -> str | None:
+    """ "pr", "tas", "tasmin" or "tasmax", by name and CF attributes; None if unknown."""
+    standard, kind = attribute(array, "standard_name"), _KINDS.get(str(array.name).lower())
+    if kind is None and _RAIN.fullmatch(standard):
+        return "pr"
+    if kind is None and standard == "air_temperature":
+        methods = attribute(array, "cell_methods")
+        return next((f"tas{end}" for end in ("min", "max") if f"time: {end}" in methods), "tas")
+    return kind
+
+
+def candidates(dataset: xr.Dataset, kind: str) -> list[Hashable]:
+    """The variables of a kind. One with the CF name itself beats all others."""
+    if kind in dataset.data_vars:
+        return [kind]
+    return [name for name, array in dataset.data_vars.items() if kind_of(array) == kind]
+
+
+def _listed(names: object) -> str:
+    return ", ".join(f"'{name}'" for name in names) or "no variables"  # type: ignore[attr-defined]
+
+
+def _check_type(source: object, what: str) -> None:
+    if not isinstance(source, xr.Dataset | xr.DataArray):
+        raise InputError(
+            f"The {what} must be an xarray Dataset or DataArray, not {type(source).__name__}; "
+            "open files with xcascade.read."
+        )
+
+
+def find_rain(source: Source, variable: str | None = None) -> xr.DataArray:
+    """The rain of a Dataset, or the DataArray itself."""
+    _check_type(source, "rain")
+    if isinstance(source, xr.DataArray):
+        return source
+    found = candidates(source, "pr") if variable is None else [variable]
+    if len(found) > 1:
+        raise InputError(f"Several variables may be the rain: {_listed(found)}. Pass variable=.")
+    if not found or found[0] not in source.data_vars:
+        wanted = "rain" if variable is None else f"variable '{variable}'"
+        raise InputError(
+            f"There is no {wanted} among {_listed(source.data_vars)}. Name the rain with "
+            "variable=, or give a file that has it."
+        )
+    return source[found[0]]
+
+
+def temperature_kinds(source: Source) -> list[str]:
+    """The kinds of temperature that a Dataset holds, in the order of preference."""
+    if not isinstance(source, xr.Dataset):
+        return []
+    return [kind for kind in PREDICTORS if candidates(source, kind)]
+
+
+def find_temperature(source: Source, predictor: str | None) -> tuple[xr.DataArray, str | None]:
+    """The variable to take `predictor` from, and its own kind if that is known."""
+    _check_type(source, "temperature")
+    if predictor is not None and predictor not in PREDICTORS:
+        raise InputError(f"predictor={predictor!r} is not one of {_listed(PREDICTORS)}.")
+    if isinstance(source, xr.Dataset):
+        kinds = temperature_kinds(source)
+        if not kinds:
+            raise InputError(
+                f"There is no temperature among {_listed(source.data_vars)}. Pass one as "
+                f"temperature=, or name its variable '{predictor or 'tas'}'."
+            )
+        if predictor is None and "tas" not in kinds and len(kinds) > 1:
+            raise InputError(f"Choose one of {_listed(kinds)} with predictor=.")
+        found = candidates(source, predictor if predictor in kinds else kinds[0])
+        if len(found) > 1:
+            raise InputError(
+                f"Several variables may be the temperature: {_listed(found)}. Pass one of them "
+                "as temperature=, or drop the others."
+            )
+        source = source[found[0]]
+    return source, kind_of(source)
+
+
+def _holds_dates(variable: xr.Variable) -> bool:
+    if variable.dtype.kind == "M" or " since " in attribute(variable, "units"):
+        return True
+    return variable.dtype == object and any(
+        isinstance(value, cftime.datetime) for value in variable.values[:1]
+    )
+
+
+def find_time(array: xr.DataArray, label: str) -> Hashable:
+    """The name of the one-dimensional coordinate that holds the time."""
+    along = {name: v for name, v in array.coords.variables.items() if v.ndim == 1}
+    dated = [name for name, v in along.items() if _holds_dates(v)]
+    named = [
+        name
+        for name, v in along.items()
+        if role(name, v) == "time" or str(name).lower() in _TIME_NAMES
+    ]
+    found = [name for name in dated if name in named] or dated or named
+    found = [name for name in found if name in array.dims] or found
+    if len(found) > 1 and "time" not in found:
+        raise InputError(f"{label} has several time axes: {_listed(found)}. Call one 'time'.")
+    if not found:
+        raise InputError(
+            f"{label} has no time axis among its dimensions {list(array.dims)}. Give it a "
+            "coordinate 'time' of dates; to keep a single day, select it with a list or a slice."
+        )
+    return "time" if "time" in found else found[0]

@@ -1,0 +1,202 @@
+"""Rain in the one form that all operations work on, and the labels that results leave with."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcascade._version import __version__
+from xcascade.cf.durations import spelled
+from xcascade.cf.find import Source, find_rain, find_time
+from xcascade.cf.grid import grid_mapping
+from xcascade.cf.regular import looks, regular
+from xcascade.cf.roles import role
+from xcascade.cf.stamps import DayStart, Slots, Stamps, as_array, decoded, placed
+from xcascade.cf.time import DAY, TimeAxis
+from xcascade.cf.units import to_mm
+from xcascade.cf.values import RainCheck
+from xcascade.errors import InputError
+
+# A variable that is still in its file and larger than this is read chunk by chunk.
+_LOADED_BYTES = 2**30
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hints:
+    """What a user says about input that does not say it itself."""
+
+    variable: str | None = None
+    units: str | None = None
+    temperature_units: str | None = None
+    stamp: str | None = None
+    day_start: DayStart | None = None
+
+
+NO_HINTS = Hints()
+
+
+@dataclass(frozen=True)
+class Series:
+    """Rain in mm per step, or a daily temperature in °C, on a regular axis of whole days."""
+
+    data: xr.DataArray  # float32 over ("time", ...), NaN if missing; it has no time coordinate
+    axis: TimeAxis
+    present: np.ndarray  # for each day, whether the input has a stamp on it
+    synthetic: bool = False
+
+    @property
+    def lazy(self) -> bool:
+        return self.data.chunks is not None
+
+    @property
+    def cells(self) -> xr.DataArray:
+        """The coordinates without time, around values that take no room."""
+        empty = np.broadcast_to(False, self.data.shape[1:])
+        return xr.DataArray(empty, self.data.coords, self.data.dims[1:], name=self.data.name)
+
+    def with_values(self, values: Any) -> "Series":
+        return replace(self, data=self.data.copy(deep=False, data=values))
+
+
+@dataclass(frozen=True)
+class Raw:
+    """A variable with time first and its place attached, as yet unconverted."""
+
+    values: Any
+    cells: xr.DataArray
+    stamps: Stamps
+    bounds: Stamps | None
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(map(str, self.cells.dims))
+
+    def series(self, values: Any, axis: TimeAxis, slots: Slots, name: str) -> Series:
+        data = xr.DataArray(values, self.cells.coords, ("time", *self.cells.dims), name=name)
+        present = np.full(axis.days, isinstance(slots, range) and len(slots) > 0)
+        if not isinstance(slots, range):
+            present[slots[slots >= 0] // axis.steps_per_day] = True
+        return Series(data, axis, present)
+
+
+def label_of(array: xr.DataArray, what: str) -> str:
+    return f"The {what}" if array.name is None else f"'{array.name}'"
+
+
+def unpacked(source: Source, array: xr.DataArray, label: str) -> Raw:
+    """Take a variable of `source` apart into values, place and time."""
+    if not array.size:
+        empty = ", ".join(f"'{dim}'" for dim, size in array.sizes.items() if not size)
+        raise InputError(f"{label} is empty along {empty}. Check the selection and its order.")
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{label} holds {array.dtype} values; convert them to numbers.")
+    name = find_time(array, label)
+    time, dim = array[name].variable, array[name].dims[0]
+    if {"scale_factor", "add_offset", "_FillValue", "missing_value"} & set(array.attrs):
+        array = array.copy(deep=False)
+        array.encoding = {}
+        array = xr.decode_cf(array.to_dataset(name="raw"), decode_times=False)["raw"]
+    if array.chunks is None and not array.variable._in_memory and array.nbytes > _LOADED_BYTES:
+        array = array.chunk("auto")
+    values = array.variable.transpose(dim, ...).data
+    bounds = None
+    if isinstance(source, xr.Dataset):
+        names = (time.attrs.get("bounds"), time.encoding.get("bounds"), f"{name}_bnds")
+        for found in (source.variables[n] for n in (*names, f"{name}_bounds") if n in source):
+            if dim in found.dims and found.size == 2 * time.size and found.notnull().all():
+                bounds = decoded(found.transpose(dim, ...), label, like=time)
+                break
+    return Raw(values, _cells(source, array, dim), decoded(time, label), bounds)
+
+
+def _cells(source: Source, array: xr.DataArray, time: Any) -> xr.DataArray:
+    dims = [dim for dim in array.dims if dim != time]
+    coords = {k: v for k, v in array.coords.variables.items() if time not in v.dims and k != "time"}
+    others = source.variables if isinstance(source, xr.Dataset) else array.coords.variables
+    for name, variable in others.items():
+        if name not in coords and role(name, variable) in ("lat", "lon"):
+            first = variable.isel({time: 0}, missing_dims="ignore")
+            if set(first.dims) <= set(dims):
+                coords[name] = first
+    if (mapping := grid_mapping(source)) is not None:
+        coords[mapping.name] = xr.Variable((), np.int32(0), mapping.attrs)
+    indexes = {name: array.xindexes[name] for name in coords if name in array.xindexes}
+    for name, variable in coords.items():
+        coords[name] = bare = variable.copy(deep=False) if name in indexes else variable.compute()
+        bare.attrs = {k: v for k, v in variable.attrs.items() if k != "bounds"}
+        bare.encoding = {}
+    empty = np.broadcast_to(False, [array.sizes[dim] for dim in dims])
+    return xr.DataArray(empty, xr.Coordinates(coords, indexes), dims, name=array.name)
+
+
+def rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | None) -> Series:
+    """The rain of `source`. `daily` says whether it must be daily, sub-daily or either (None)."""
+    array = find_rain(source, hints.variable)
+    label = label_of(array, "rain")
+    raw = unpacked(source, array, label)
+    axis, slots = placed(
+        raw.stamps, label, bounds=raw.bounds, stamp=hints.stamp, day_start=hints.day_start
+    )
+    if axis.step == DAY // 2 and _one_value_a_day(raw.values, slots):
+        # Merging variables stamped at 00:00 and at 12:00 leaves every other stamp empty.
+        axis, slots = axis.with_step(DAY), as_array(slots) // 2
+    if daily and axis.step < DAY:
+        raise InputError(
+            f"{label} has steps of {spelled(axis.step)}, but daily rain is needed here. Sum it to "
+            "days first, keeping incomplete days missing."
+        )
+    if daily is False and axis.step == DAY:
+        raise InputError(
+            f"{label} is daily, but sub-daily rain is needed here, such as 5-minute radar or "
+            "gauge data. Daily rain goes to disaggregate or extreme_change."
+        )
+    units = hints.units or array.attrs.get("units") or array.attrs.get("unit")
+    if (conversion := to_mm(units, axis.step)) is None:
+        has = f"the units '{units}', which are no depth or rate of rain" if units else "no units"
+        raise InputError(f"{label} has {has}. Pass units=, such as 'mm', 'mm/h' or 'kg m-2 s-1'.")
+    simulated = "xcascade_generator" in array.attrs
+    check = RainCheck(label, str(units), conversion, axis, raw.dims, simulated)
+    values = regular(raw.values, slots, check)
+    if not simulated:
+        _check_size(values, check)
+    synthetic = source.attrs.get("synthetic") == "yes"
+    return replace(raw.series(values, axis, slots, "pr"), synthetic=synthetic)
+
+
+def _one_value_a_day(values: Any, slots: Slots) -> bool:
+    some = np.asarray(values[:400]).reshape(min(len(values), 400), -1)
+    days = as_array(slots)[:400][~np.isnan(some).all(axis=1)] // 2
+    return np.unique(days).size == days.size
+
+
+def _check_size(values: Any, check: RainCheck) -> None:
+    wettest = None
+    for sample in looks(values):
+        if check.looks_real(sample):
+            return
+        if wettest is None or np.nansum(sample) >= np.nansum(wettest):
+            wettest = sample
+    if wettest is not None:
+        check.refuse_if_tiny(wettest)
+
+
+def labelled(result: xr.Dataset, like: Series, title: str, **provenance: Any) -> xr.Dataset:
+    """`result` with the input's coordinates and grid mapping, and a record of what made it."""
+    cells = like.cells
+    gone = [name for name, v in cells.coords.items() if not set(v.dims) <= set(result.dims)]
+    result = result.assign_coords(cells.drop_vars(gone).coords)
+    if (mapping := grid_mapping(cells)) is not None:
+        for variable in result.data_vars.values():
+            if set(variable.dims) & set(cells.dims):
+                variable.attrs["grid_mapping"] = mapping.name
+    result.attrs = {
+        "Conventions": "CF-1.11",
+        "title": title + " (from synthetic data)" * like.synthetic,
+        "source": f"xcascade {__version__}",
+        "history": f"Made with xcascade {__version__}",
+        "xcascade_version": __version__,
+        **({"synthetic": "yes"} if like.synthetic else {}),
+        **{name: value for name, value in provenance.items() if value is not None},
+    }
+    return result

@@ -1,0 +1,130 @@
+"""A regular axis of whole days in any CF calendar, held as a few numbers."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+DAY = 1440  # minutes
+
+_YEAR_LENGTHS = {"noleap": 365.0, "all_leap": 366.0, "360_day": 360.0}
+_DATE_TYPES = {
+    "standard": cftime.DatetimeGregorian,
+    "proleptic_gregorian": cftime.DatetimeProlepticGregorian,
+    "julian": cftime.DatetimeJulian,
+    "noleap": cftime.DatetimeNoLeap,
+    "all_leap": cftime.DatetimeAllLeap,
+    "360_day": cftime.Datetime360Day,
+}
+CALENDARS = {name: name for name in _DATE_TYPES} | {
+    "gregorian": "standard",
+    "365_day": "noleap",
+    "366_day": "all_leap",
+}
+# Days from 1970 that a datetime64 in nanoseconds can reach.
+_NANOSECOND_DAYS = 106_750
+
+
+@lru_cache(maxsize=65536)
+def day_number(calendar: str, year: int, month: int = 1, day: int = 1) -> int:
+    """Days since 1970-01-01."""
+    date = _DATE_TYPES[calendar]
+    return date(year, month, day).toordinal() - date(1970, 1, 1).toordinal()
+
+
+def dates(calendar: str, days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Year, month and day of day numbers."""
+    length = _YEAR_LENGTHS.get(calendar, 365.25)
+    first = max(int(days.min() // length) + 1969, 1)
+    years = range(first, int(days.max() // length) + 1972)
+    starts = np.array([day_number(calendar, y, m) for y in years for m in range(1, 13)])
+    month = np.searchsorted(starts, days, "right") - 1
+    day = days - starts[month] + 1
+    if calendar == "standard":  # 15 October 1582 followed the 4th
+        day += 10 * ((month == (1582 - first) * 12 + 9) & (day > 4))
+    return first + month // 12, month % 12 + 1, day
+
+
+def written(calendar: str, minute: int, *, clock: bool) -> str:
+    """Minutes since 1970 as an ISO date, with the time of day on request."""
+    year, month, day = (int(part[0]) for part in dates(calendar, np.array([minute // DAY])))
+    time = f" {minute % DAY // 60:02d}:{minute % 60:02d}" if clock else ""
+    return f"{year:04d}-{month:02d}-{day:02d}{time}"
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """`days` days of `step` minutes. Each starts `day_start` minutes after the midnight of its date."""
+
+    calendar: str
+    first_day: int  # in days since 1970
+    days: int
+    step: int = DAY
+    day_start: int = 0
+    use_cftime: bool = False
+
+    @property
+    def steps_per_day(self) -> int:
+        return DAY // self.step
+
+    @property
+    def size(self) -> int:
+        return self.days * self.steps_per_day
+
+    @property
+    def year_length(self) -> float:
+        """The mean length of a year in days."""
+        return _YEAR_LENGTHS.get(self.calendar, 365.25)
+
+    def with_step(self, step: int) -> "TimeAxis":
+        return replace(self, step=step)
+
+    def dates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Year, month and day of each day."""
+        return dates(self.calendar, self.first_day + np.arange(self.days))
+
+    def years(self) -> np.ndarray:
+        """The year of each day."""
+        return self.dates()[0]
+
+    def year_start(self, year: int) -> int:
+        """The position in days of 1 January, which may lie off the axis."""
+        return day_number(self.calendar, year) - self.first_day
+
+    def written(self, position: int) -> str:
+        """The start of a step, for a message."""
+        minute = self.first_day * DAY + self.day_start + position * self.step
+        return written(self.calendar, minute, clock=self.step < DAY)
+
+    def stamps(self, *, numeric: bool = False) -> xr.Variable:
+        """The start of each step: as dates, or as CF numbers, which cost next to nothing."""
+        attrs = {"standard_name": "time", "long_name": "start of the step", "axis": "T"}
+        origin = written(self.calendar, self.first_day * DAY, clock=False)
+        coding = {"units": f"minutes since {origin} 00:00:00", "calendar": self.calendar}
+        if numeric:
+            end = self.day_start + self.days * DAY
+            kind = np.int32 if end < 2**31 else np.float64
+            values = np.arange(self.day_start, end, self.step, dtype=kind)
+            return xr.Variable("time", values, attrs | coding)
+        index = self._cftime_index() if self.use_cftime else self._datetime_index()
+        return xr.IndexVariable("time", index, attrs, encoding=coding)
+
+    def _datetime_index(self) -> pd.DatetimeIndex:
+        start = np.datetime64(self.first_day * DAY + self.day_start, "m")
+        near = max(-self.first_day, self.first_day + self.days) < _NANOSECOND_DAYS
+        return pd.date_range(
+            start, periods=self.size, freq=f"{self.step}min", unit="ns" if near else "s"
+        )
+
+    def _cftime_index(self) -> xr.CFTimeIndex:
+        # Several times faster than adding a step to each date, as cftime and xarray do.
+        date, first = _DATE_TYPES[self.calendar], self.day_start % DAY
+        numbers = self.first_day + self.day_start // DAY + np.arange(self.days + 1)
+        days = zip(*(part.tolist() for part in dates(self.calendar, numbers)), strict=True)
+        clock = [divmod(minute, 60) for minute in range(first % self.step, DAY, self.step)]
+        stamps = (date(y, m, d, hour, minute) for y, m, d in days for hour, minute in clock)
+        skipped = first // self.step
+        return xr.CFTimeIndex(np.fromiter(stamps, object, skipped + self.size)[skipped:])

@@ -1,0 +1,182 @@
+"""Return levels of sliding sums."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.task_spec import TaskRef
+
+from xcascade.cf.find import Source
+from xcascade.cf.series import NO_HINTS, Hints, Series, labelled, rain
+from xcascade.errors import InputError
+from xcascade.frequency import Frequency, Years
+from xcascade.graph import Graph, Index, blocks, chunks_of, edges, tiled
+from xcascade.kernels.levels import fit_gufunc
+from xcascade.kernels.thinning import thin
+from xcascade.kernels.wet import Wet, join, wet_steps
+
+# Steps that are searched at once in memory, and wet steps that are padded at once.
+_VALUES = 2**27
+_PADDED = 2**20
+_PROVENANCE = ("xcascade_generator", "xcascade_options", "xcascade_seed", "predictor")
+
+
+def return_levels(source: Source, frequency: Frequency, hints: Hints = NO_HINTS) -> xr.Dataset:
+    """`depth` over duration and return period, with the coefficients behind it."""
+    series = rain(source, hints, daily=None)
+    made_by = {name: source.attrs.get(name) for name in _PROVENANCE}
+    levels = levels_of_series(series, frequency)
+    return labelled(levels, series, "Return levels of rain", **made_by, **frequency.attrs())
+
+
+@dataclass(frozen=True)
+class _Job:
+    frequency: Frequency
+    step: int
+    years: Years
+
+    @property
+    def per_day(self) -> int:
+        return 1440 // self.step
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """Consecutive steps of some series, less those that cannot be part of a peak."""
+
+    wet: Wet
+    valid: np.ndarray  # steps by (series, year)
+    start: int
+    stop: int
+
+
+def levels_of_series(series: Series, frequency: Frequency) -> xr.Dataset:
+    """`return_levels` for normalised input, without the coordinates of the cells."""
+    axis = series.axis
+    frequency.in_steps(axis.step)
+    job = _Job(frequency, axis.step, Years.of(axis, 0, axis.days))
+    years, counted = job.years.valid(job.years.per_year(series.present))
+    if frequency.wanted(years) < 2 or (frequency.method != "peaks" and counted.sum() < 3):
+        raise InputError(
+            f"The record is too short for return levels: it has {series.present.sum()} days. "
+            "Peaks need two events and annual maxima three years; 20 years or more are usual."
+        )
+    layout = _layout(frequency)
+    arrays = (_lazily if series.lazy else _in_memory)(job, series.data.data, layout)
+    variables = {
+        name: ((*series.data.dims[1:], *dims), arrays[name], {"long_name": text, "units": units})
+        for name, (dims, text, units) in layout.items()
+    }
+    return xr.Dataset(variables, frequency.coords()).transpose("duration", "return_period", ...)
+
+
+Layout = dict[str, tuple[dict[str, int], str, str]]
+
+
+def _layout(frequency: Frequency) -> Layout:
+    each = {"duration": len(frequency.durations)}
+    coefficients = {
+        "u": (each, "depth u at one year in h = u + w ln T", "mm"),
+        "w": (each, "slope w in h = u + w ln T", "mm"),
+    }
+    if frequency.method != "peaks":
+        coefficients = {
+            "location": (each, "location of the distribution of annual maxima", "mm"),
+            "scale": (each, "scale of the distribution of annual maxima", "mm"),
+            "shape": (each, "shape of that distribution, positive for a heavy tail", "1"),
+        }
+    return {
+        "depth": (each | {"return_period": len(frequency.return_periods)}, "return level", "mm"),
+        **coefficients,
+        "years": ({}, "valid time", "year"),
+        "events": ({}, "peaks that a fit rests on", "1"),
+    }
+
+
+def _in_memory(job: _Job, values: np.ndarray, layout: Layout) -> dict[str, np.ndarray]:
+    cells = values.shape[1:]
+    out = {name: np.empty((*cells, *dims.values())) for name, (dims, *_) in layout.items()}
+    # Cells that lie side by side in memory are read together; the others are cut apart.
+    inner = [axis for axis in range(len(cells)) if values.strides[axis + 1] < values.strides[0]]
+    together = prod(cells[axis] for axis in inner)
+    for _, where in blocks(tiled(chunks_of(values)[1:], together, inner)):
+        block = values[(slice(None), *where)]
+        length = max(_VALUES // (together * job.per_day), 32) * job.per_day
+        parts = [_sparse(job, block[at : at + length], at) for at in range(0, len(block), length)]
+        for name, part in _fitted(job, _joined(job, parts), block.shape[1:]).items():
+            out[name][where] = part
+    return out
+
+
+def _lazily(job: _Job, values: Any, layout: Layout) -> dict[str, Any]:
+    graph, parts = Graph("levels", job, values), dict[Index, TaskRef]()
+    shared = graph.constant("settings", job)
+    starts = edges(values.chunks[0])[:-1].tolist()
+    for index, where in blocks(values.chunks[1:]):
+        stretches = [
+            graph.task("wet-steps", _sparse, shared, graph.block(values, (i, *index)), start)
+            for i, start in enumerate(starts)
+        ]
+        whole = graph.total("join", _joined, stretches, shared)
+        shape = tuple(cells.stop - cells.start for cells in where)
+        parts[index] = graph.task("return-levels", _fitted, shared, whole, shape)
+    return {
+        name: graph.array(name, parts, (*values.chunks[1:], *zip(dims.values())), float, name)
+        for name, (dims, *_) in layout.items()
+    }
+
+
+def _sparse(job: _Job, block: np.ndarray, start: int) -> _Stretch:
+    first_day = start // job.per_day
+    wet, missing = wet_steps(block, job.per_day, first_day, gaps=False)
+    valid = job.years.per_year(job.per_day - missing, first_day)
+    return _Stretch(wet, valid, start, start + len(block))
+
+
+def _joined(job: _Job, parts: list[_Stretch]) -> _Stretch:
+    start, stop = parts[0].start, parts[-1].stop
+    wet, ends = join([part.wet for part in parts], start, stop), job.years.ends * job.per_day
+    if stop - start < ends[-1]:
+        most = int(job.frequency.wanted(job.years.ends[-1] / job.years.mean_length))
+        widths, gaps = job.frequency.in_steps(job.step)
+        wet = thin(wet, start, stop, job.frequency.code, widths, gaps, most, ends)
+    return _Stretch(wet, np.sum([part.valid for part in parts], axis=0), start, stop)
+
+
+def _fitted(job: _Job, whole: _Stretch, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    frequency, wet = job.frequency, whole.wet
+    years, counted = job.years.valid(whole.valid / job.per_day)
+    wanted, sizes = frequency.wanted(years), np.diff(wet.start)
+    widths, gaps = frequency.in_steps(job.step)
+    fits = np.empty((sizes.size, widths.size, 4))
+    together = max(_PADDED // max(sizes.max(), 1), 1)
+    for first in range(0, sizes.size, together):
+        rows = slice(first, first + together)
+        with np.errstate(all="ignore"):
+            fit_gufunc()(
+                *_padded(wet, rows), sizes[rows], frequency.code, widths, gaps,
+                np.zeros(widths.size), years[rows], wanted[rows], job.years.ends * job.per_day,
+                counted[rows], np.empty(4), fits[rows],
+            )  # fmt: skip
+    coefficients = frequency.scaled(fits[..., :3], job.step)
+    names = ("u", "w") if frequency.method == "peaks" else ("location", "scale", "shape")
+    results = {
+        "depth": frequency.depths(coefficients),
+        **{name: coefficients[..., i] for i, name in enumerate(names)},
+        "years": years,
+        "events": (wanted if frequency.method == "peaks" else counted.sum(axis=1)).astype(float),
+    }
+    return {name: values.reshape((*shape, *values.shape[1:])) for name, values in results.items()}
+
+
+def _padded(wet: Wet, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+    starts = wet.start[rows.start : rows.stop + 1]
+    if starts.size == 2:
+        return wet.step[None, starts[0] : starts[1]], wet.volume[None, starts[0] : starts[1]]
+    sizes = np.diff(starts)
+    used = np.arange(sizes.max()) < sizes[:, None]
+    step, volume = np.empty(used.shape, np.int64), np.empty(used.shape, np.float32)
+    step[used], volume[used] = wet.step[starts[0] : starts[-1]], wet.volume[starts[0] : starts[-1]]
+    return step, volume

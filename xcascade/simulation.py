@@ -1,0 +1,256 @@
+"""Daily input joined with its parameters, cut into tiles. `disaggregate` and `extreme_change` share it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xcascade.cf.durations import Duration, minutes, spelled
+from xcascade.cf.find import Source, temperature_kinds
+from xcascade.cf.grid import cell_size
+from xcascade.cf.identity import cell_ids
+from xcascade.cf.match import Match, nearest
+from xcascade.cf.series import Hints, Series, labelled
+from xcascade.cf.temperature import temperature_for
+from xcascade.errors import InputError, warn
+from xcascade.generators.base import Arrays, Batch, Generator
+from xcascade.graph import Chunks, Graph, Index, blocks, rechunked
+from xcascade.kernels.noise import series_keys
+from xcascade.parameters import Parameters, options_text, usable_sets
+
+_MOST_SAMPLES = 100_000
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The cells of one tile, flattened, with the parameters that they need."""
+
+    generator: Generator[Any]
+    shape: tuple[int, ...]
+    ids: np.ndarray
+    sets: np.ndarray  # int32: each cell's set in `tables`; -1 if it has no usable one
+    tables: Any
+    warm_limit: np.ndarray
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Some days of some cells, with a halo."""
+
+    cells: Cells
+    rain: np.ndarray  # (day, cell); NaN in cells without parameters
+    temperature: np.ndarray
+    first_day: int
+    wanted: slice
+
+    def batch(self, seed: int, sample: int, columns: slice = slice(None)) -> Batch:
+        keys = series_keys(seed, self.cells.ids[columns], sample)
+        return Batch(
+            self.rain[:, columns], self.temperature[:, columns],
+            np.maximum(self.cells.sets[columns], 0), keys, self.first_day, self.wanted,
+        )  # fmt: skip
+
+
+def sample_range(samples: int | range) -> range:
+    """The numbers of the samples that are asked for."""
+    if isinstance(samples, Integral) and not isinstance(samples, bool):
+        samples = range(int(samples))
+    if not isinstance(samples, range) or not 0 < len(samples) <= _MOST_SAMPLES:
+        raise InputError(f"samples must be a whole number from 1 to {_MOST_SAMPLES:,}.")
+    return samples
+
+
+def temperature_needed(
+    series: Series, source: Source, given: Source | None, params: Parameters, hints: Hints
+) -> Series | None:
+    """The predictor of the parameters, from `given` or else from `source`."""
+    predictor = params.generator.predictor
+    if predictor is None:
+        return None
+    if given is None and not temperature_kinds(source):
+        raise InputError(
+            f"The parameters depend on {predictor}, which the daily data lacks. Add it to the "
+            "Dataset or pass temperature=; or use parameters that were fitted without."
+        )
+    return temperature_for(series, source if given is None else given, predictor, hints)
+
+
+class Simulation:
+    """All that is checked and looked up once before any rain is made."""
+
+    def __init__(
+        self, rain: Series, temperature: Series | None, params: Parameters, *, seed: int,
+        step: Duration | None, max_distance: float,
+    ) -> None:  # fmt: skip
+        if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
+            raise InputError(f"seed={seed!r} must be a whole number from 0 to 2**63 - 1.")
+        self.rain, self.temperature, self.params, self.seed = rain, temperature, params, int(seed)
+        self.generator = params.generator
+        steps = self.generator.steps()
+        self.step = steps[0] if step is None else minutes(step)
+        if self.step not in steps:
+            raise InputError(
+                f"These parameters make steps of {', '.join(map(spelled, steps))}, not "
+                f"{spelled(self.step)}. Choose one of them, or fit on a finer record."
+            )
+        self.halo = self.generator.halo(self.step)
+        self.match: Match = nearest(params.cells, rain.cells, max_distance=max_distance)
+        self.ids = cell_ids(rain.cells)
+        self.sets = self.match.index.variable.set_dims(dict(rain.cells.sizes)).values
+        self.arrays = params.arrays()
+        self._warn_of_cell_size()
+
+    @property
+    def lazy(self) -> bool:
+        values = (self.rain.data.data, self._temperature, *self.arrays.values())
+        return any(isinstance(array, da.Array) for array in values)
+
+    @property
+    def _temperature(self) -> Any:
+        return None if self.temperature is None else self.temperature.data.data
+
+    def _warn_of_cell_size(self) -> None:
+        fitted, own = self.params.dataset.attrs.get("cell_size"), cell_size(self.rain.cells)
+        if isinstance(fitted, float | np.floating) and own and not 0.499 <= fitted / own <= 2.004:
+            warn(
+                f"The parameters were fitted on cells of {fitted:.3g} km, but these have a cell "
+                f"size of {own:.3g} km, and rain is peakier on small cells. Fit on "
+                "radar.cascade.coarsen_to(model)."
+            )
+
+    def warn_of_days_without_temperature(self, days: slice, where: str = "") -> None:
+        if self.temperature is None or not self.generator.predictor:
+            return
+        share = 1 - self.temperature.present[days][self.rain.present[days]].mean()
+        if share > 0.01:
+            warn(
+                f"{share:.0%} of the days{where} have no temperature. They use the parameters for "
+                "all temperatures, so warming has no effect on them."
+            )
+
+    def reach(self, start: int, stop: int) -> tuple[int, int]:
+        """The days that those from `start` to `stop` depend on."""
+        days = self.rain.axis.days
+        halo = days if self.halo is None else self.halo
+        return max(start - halo, 0), min(stop + halo, days)
+
+    def tile(self) -> Tile:
+        """All of the input, which must be in memory."""
+        cells = _cells(self.generator, self.arrays, self.params.cells.ndim, self.sets, self.ids)
+        axis = self.rain.axis
+        return _tile(
+            cells, self.rain.data.data, self._temperature, axis.first_day, slice(0, axis.days)
+        )
+
+    def labelled(self, result: xr.Dataset, title: str, **provenance: Any) -> xr.Dataset:
+        """`result` with coordinates, the distance to its parameters, and what made it."""
+        distance = self.match.distance
+        if distance is not None and self.params.cells.size > 1:
+            attrs = {"long_name": "distance to the cell of the parameters", "units": "km"}
+            result = result.assign_coords(parameter_distance=distance.assign_attrs(attrs))
+        fitted_on_synthetic = self.params.dataset.attrs.get("synthetic") == "yes"
+        if fitted_on_synthetic and not self.rain.synthetic:
+            title += " (parameters from synthetic data)"
+        return labelled(
+            result, self.rain, title, xcascade_generator=self.generator.name,
+            xcascade_options=options_text(self.generator), xcascade_seed=self.seed,
+            predictor=self.generator.predictor or "none",
+            spatial_coherence="none: cells are independent", **provenance,
+        )  # fmt: skip
+
+
+class Tiling:
+    """Tasks that make the tiles of a simulation."""
+
+    def __init__(self, run: Simulation, name: str, chunks: Chunks, *identity: Any) -> None:
+        self.run, self.chunks = run, chunks
+        self._rain, self._temperature = (
+            None if series is None else self._cut(series.data.data)
+            for series in (run.rain, run.temperature)
+        )
+        self.graph = Graph(
+            name, self._rain, self._temperature, run.generator, run.arrays, run.sets, run.ids,
+            run.rain.axis, run.seed, run.step, *identity,
+        )  # fmt: skip
+
+    def _cut(self, values: Any) -> da.Array:
+        days = values.chunks[0] if isinstance(values, da.Array) else (len(values),)
+        return rechunked(values, (days, *self.chunks))
+
+    @cached_property
+    def columns(self) -> dict[Index, Any]:
+        """The `Cells` of each block."""
+        run, graph = self.run, self.graph
+        arrays = graph.task(
+            "parameters", _named, tuple(run.arrays), *map(graph.whole, run.arrays.values())
+        )
+        return {
+            index: graph.task(
+                "tables", _cells, run.generator, arrays, run.params.cells.ndim,
+                np.array(run.sets[where]), np.array(run.ids[where]),
+            )
+            for index, where in blocks(self.chunks)
+        }  # fmt: skip
+
+    def tile(self, index: Index, start: int, stop: int) -> Any:
+        """The days `start` to `stop` of one block."""
+        low, high = self.run.reach(start, stop)
+        rain, temperature = (
+            None if values is None else self.graph.window(values, low, high, index)
+            for values in (self._rain, self._temperature)
+        )
+        return self.graph.task(
+            "tile", _tile, self.columns[index], rain, temperature,
+            self.run.rain.axis.first_day + low, slice(start - low, stop - low),
+        )  # fmt: skip
+
+
+def _named(names: tuple[str, ...], *arrays: np.ndarray) -> Arrays:
+    return dict(zip(names, arrays, strict=True))
+
+
+def _cells(
+    generator: Generator[Any], arrays: Arrays, set_axes: int, sets: np.ndarray, ids: np.ndarray
+) -> Cells:
+    distinct, own = np.unique(np.ravel(sets), return_inverse=True)
+    fields = generator.fields()
+    chosen = {
+        name: values[np.unravel_index(distinct, values.shape[:set_axes])]
+        if set_axes
+        else values[None]
+        for name, values in ((name, np.asarray(values)) for name, values in arrays.items())
+    }
+    usable = usable_sets(generator, chosen)
+    needed = {n: chosen[n][usable].astype(fields[n].dtype) for n in chosen if n in fields}
+    places = np.where(usable, np.cumsum(usable) - 1, -1).astype(np.int32)
+    tables = generator.tables(needed) if usable.any() else None
+    return Cells(
+        generator, np.shape(ids), np.ravel(ids), places[own], tables, chosen["warm_limit"][own]
+    )
+
+
+def _tile(
+    cells: Cells, rain: np.ndarray, temperature: np.ndarray | None, first_day: int, wanted: slice
+) -> Tile:
+    rain = rain.reshape(len(rain), -1)
+    if (lost := (cells.sets < 0) & ~np.isnan(rain).all(axis=0)).any():
+        warn(
+            "Some cells have rain, but their parameters are missing because the record there was "
+            "too short or too dry. Their results are NaN; fit with pool= to fill them."
+        )
+        rain = np.where(lost, np.float32(np.nan), rain)
+    if temperature is None:
+        temperature = np.broadcast_to(np.float32(np.nan), rain.shape)
+    temperature = temperature.reshape(rain.shape)
+    if cells.generator.predictor:
+        blind = np.flatnonzero(np.isnan(temperature[wanted.start]))
+        if (np.isnan(temperature[:, blind]).all(axis=0) & (rain[:, blind] > 0).any(axis=0)).any():
+            warn(
+                "Some cells have rain but no temperature. They use the parameters for all "
+                "temperatures, so warming has no effect on them."
+            )
+    return Tile(cells, rain, temperature, first_day, wanted)
