@@ -14,9 +14,10 @@ from xcascade.generators.cascade import Cascade, Stage
 from xcascade.generators.record import Largest, Record, Stats
 from xcascade.generators.temperature import WET_STEPS, TemperatureClasses, checked_edges, shares
 from xcascade.kernels.boxes import Boxes, Days, respace
-from xcascade.kernels.classes import count_halvings, halve, split_in_three, sum_by_position
+from xcascade.kernels.classes import count_halvings, sum_by_position
 from xcascade.kernels.draw import OUTCOMES, lower_edges, widths
 from xcascade.kernels.observed import PER_MM, Level, positions
+from xcascade.kernels.splits import halve, split_in_three
 
 _BOX_MINUTES = (480, 240, 120, 60, 30, 15)
 _SCALES = {"S0": (0, 1, 2, 3, 4, 5), "S1": (0, 0, 0, 1, 1, 1), "S2": (0, 0, 0, 0, 0, 0)}
