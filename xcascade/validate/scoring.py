@@ -1,0 +1,222 @@
+"""`validate`: which rain is compared, on which days, by which measures."""
+
+import json
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from xcascade.cf.durations import Duration, minutes, spelled
+from xcascade.cf.find import Source, temperature_kinds
+from xcascade.cf.series import NO_HINTS, Hints, Series, labelled, rain
+from xcascade.cf.temperature import temperature_for
+from xcascade.cf.time import DAY
+from xcascade.errors import InputError, warn
+from xcascade.fit import Pool
+from xcascade.frequency import Durations, Frequency, ReturnPeriods
+from xcascade.generators.base import check_choice
+from xcascade.simulation import sample_range
+from xcascade.validate import correlation, depths, quantiles, scaling, spatial, spells, warm_days
+from xcascade.validate.days import daily_sums
+from xcascade.validate.given import beside, with_samples
+from xcascade.validate.record import Measures, Record, Supply
+from xcascade.validate.report import check_names, report
+from xcascade.validate.trials import Generators, Trials, by_label
+
+# A group of measures is one function from a `Record` to labelled arrays over sample and cells.
+GROUPS: dict[str, Callable[[Record], Measures]] = {
+    "spells": spells.measure,
+    "autocorrelation": correlation.measure,
+    "depths": depths.measure,
+    "quantiles": quantiles.measure,
+    "scaling": scaling.measure,
+    "spatial": spatial.measure,
+    "warm_days": warm_days.measure,
+}
+_DURATIONS = (15, 30, 60, 120, 360)
+_DIMENSIONS = {
+    *("sample", "generator", "measure", "description", "unit", "lag", "duration", "order"),
+    *("return_period", "temperature_class", "scale", "interval", "distance", "area"),
+}
+
+
+def validate(
+    source: Source, *, temperature: Source | None = None, generator: Generators = "classes",
+    simulated: Source | Mapping[str, Source] | None = None, in_sample: bool = False,
+    measures: str | Iterable[str] | None = None, pool: Pool = None, coherent: bool = False,
+    predictor: str | None = None, samples: int = 10, seed: int = 0, step: Duration | None = None,
+    spell_threshold: float = 0.15, durations: Durations | None = None,
+    return_periods: ReturnPeriods = (1, 2, 5, 10), hints: Hints = NO_HINTS,
+) -> xr.Dataset:  # fmt: skip
+    """Observed and simulated characteristics of the sub-daily rain of `source`, and their errors.
+
+    Parameters
+    ----------
+    generator
+        A name or an options object, a list of them, or a mapping from labels to them.
+    simulated
+        Fine rain to score in place of generators, or a mapping from labels to such rain.
+    in_sample
+        Fit on all years. By default odd years are tested with the fit on even ones, and so on.
+    measures
+        The groups of measures; by default all that the input allows.
+    pool, coherent, predictor
+        As in `fit`. Scores are for each cell also where parameters are pooled.
+    step
+        The step at which rain is compared; by default the finest possible.
+    spell_threshold
+        A step above so many mm is wet.
+    """
+    if not isinstance(spell_threshold, Real) or not 0 <= spell_threshold < math.inf:
+        raise InputError(f"spell_threshold={spell_threshold!r} must be mm a step, such as 0.15.")
+    fine = rain(source, hints, daily=False)
+    check_names(fine.cells, set(_DIMENSIONS))
+    _check_size(fine)
+    warmth = None
+    if temperature is not None or predictor is not None:
+        warmth = temperature_for(
+            fine, source if temperature is None else temperature, predictor, hints
+        )
+    elif temperature_kinds(source):
+        warn("The data holds a temperature that is not used. Pass the data as temperature= too.")
+    groups = _groups(measures, fine, can_hold_out=warmth is not None and simulated is None)
+    daily = daily_sums(fine)
+    complete, present = ~np.isnan(daily.data.data), fine.present
+    lazy = fine.lazy or (warmth is not None and warmth.lazy)
+
+    if simulated is None:
+        trials = Trials(
+            fine, daily, warmth, by_label(generator), pool, coherent, sample_range(samples), seed
+        )
+        step, about = trials.step(step), _provenance(trials, in_sample)
+    else:
+        if generator != "classes" or in_sample or pool is not None or coherent:
+            raise InputError(
+                "With simulated= nothing is fitted; leave out generator, in_sample, pool and "
+                "coherent."
+            )
+        plain = isinstance(simulated, xr.Dataset | xr.DataArray)
+        sources: Any = {"simulated": simulated} if plain else simulated
+        if not isinstance(sources, Mapping) or not sources:
+            raise InputError("simulated= takes a Dataset, or a mapping from labels to Datasets.")
+        given = {str(k): beside(fine, one, str(k), hints) for k, one in sources.items()}
+        step, about = _common_step([fine, *given.values()], step), {"split": "given series"}
+        for one in given.values():
+            complete = complete & ~np.isnan(daily_sums(one).data.data).any(axis=1)
+            present, lazy = present & one.present, lazy or one.lazy
+    if isinstance(complete, np.ndarray) and not complete.any():
+        raise InputError(
+            "There is no day without a missing step to compare on. If the record lists only wet "
+            "steps, fill the others with 0."
+        )
+
+    usual = [length for length in (step, *_DURATIONS) if length % step == 0]
+    frequency = Frequency.of(usual if durations is None else durations, return_periods)
+    frequency.in_steps(step)
+    days = replace(daily.with_values(complete), present=present)
+    record = Record(
+        _fixed(with_samples(fine)), days, step, None if warmth is None else warmth.data,
+        float(spell_threshold), frequency,
+    )  # fmt: skip
+    tests: list[tuple[list[str], Record, dict[str, Supply]]] = []
+    if ordinary := [name for name in groups if name != "warm_days"]:
+        if simulated is not None:
+            supplies = {label: _fixed(one) for label, one in given.items()}
+        else:
+            supplies = trials.in_sample(step) if in_sample else trials.across_years(step)
+        tests.append((ordinary, record, supplies))
+    if "warm_days" in groups and warmth is not None:
+        cool, warm = warm_days.split(daily, warmth)
+        try:
+            supplies = trials.fitted_on(cool, "the cooler days", step)
+            tests.append((["warm_days"], replace(record, days=days.with_values(warm)), supplies))
+        except InputError as error:
+            if measures is not None:
+                raise
+            warn(f"The warm-day test is left out. {error}")
+
+    result = _scored(tests, fine.cells)
+    result["days"] = days.data.variable.sum("time").astype(np.int32)
+    result["days"].attrs = {"long_name": "complete days that are compared", "units": "1"}
+    result = labelled(
+        result, fine, "Observed and simulated rain compared", step=step,
+        spell_threshold=float(spell_threshold),
+        predictor="none" if warmth is None else str(warmth.data.name), **about,
+    )  # fmt: skip
+    return result if lazy else result.compute()
+
+
+def _scored(
+    tests: list[tuple[list[str], Record, dict[str, Supply]]], cells: xr.DataArray
+) -> xr.Dataset:
+    observed: Measures = {}
+    simulated: dict[str, Measures] = {}
+    for groups, record, supplies in tests:
+        runs = {label: replace(record, supply=s, reference=record) for label, s in supplies.items()}
+        for group in groups:
+            observed |= GROUPS[group](record)
+            for label, run in runs.items():
+                simulated.setdefault(label, {}).update(GROUPS[group](run))
+    return report(observed, simulated, cells)
+
+
+def _fixed(series: Series) -> Supply:
+    return lambda _: series
+
+
+def _groups(asked: str | Iterable[str] | None, fine: Series, *, can_hold_out: bool) -> list[str]:
+    obstacles = {
+        "spatial": spatial.obstacle(fine.cells),
+        "warm_days": None if can_hold_out else "they need temperature= and a generator to fit",
+    }
+    if asked is None:
+        return [name for name in GROUPS if not obstacles.get(name)]
+    names = [asked] if isinstance(asked, str) else list(asked)
+    for name in names or [""]:
+        check_choice("measures", name, list(GROUPS))
+        if obstacles.get(name):
+            raise InputError(f"The measures '{name}' cannot be taken: {obstacles[name]}.")
+    return [name for name in GROUPS if name in names]
+
+
+def _common_step(series: list[Series], wanted: Duration | None) -> int:
+    finest = math.lcm(*(one.axis.step for one in series))
+    step = finest if wanted is None else minutes(wanted)
+    if step % finest or DAY % step or step == DAY:
+        raise InputError(
+            f"The series cannot be compared in steps of {spelled(step)}: step= must be a multiple "
+            f"of {spelled(finest)} that divides a day."
+        )
+    return step
+
+
+def _check_size(fine: Series) -> None:
+    if not fine.lazy:
+        return
+    size = 4 * fine.axis.size * math.prod(fine.data.data.chunksize[1:])
+    if size > psutil.virtual_memory().total / 3:
+        raise InputError(
+            f"Scoring holds the whole record of one chunk of cells, here {size / 1e9:,.0f} GB, "
+            "which is over a third of this machine's memory. Select fewer cells, or store the "
+            "data in smaller chunks of cells."
+        )
+
+
+def _provenance(trials: Trials, in_sample: bool) -> dict[str, Any]:
+    options = {
+        label: {"generator": type(one).__name__.lower(), **asdict(one)}
+        for label, one in trials.generators.items()
+    }
+    return {
+        "split": "in sample" if in_sample else "odd and even years",
+        "samples": len(trials.samples),
+        "xcascade_seed": trials.seed,
+        "xcascade_options": json.dumps(options, default=lambda value: value.item()),
+        "pool": None if trials.pool in (None, False) else str(trials.pool),
+        "coherent": "yes" if trials.coherent else "no",
+    }
