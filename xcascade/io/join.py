@@ -1,0 +1,203 @@
+"""Parts joined along time, and the variables of a source set side by side."""
+
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xcascade.cf.durations import spelled
+from xcascade.cf.grid import cell_size, grid_mapping
+from xcascade.cf.match import Match, nearest
+from xcascade.cf.regular import regular
+from xcascade.cf.roles import role
+from xcascade.cf.time import DAY, TimeAxis
+from xcascade.cf.units import Conversion
+from xcascade.cf.values import Check
+from xcascade.errors import InputError, warn
+from xcascade.io.parts import Part
+
+MAX_VALUES = 400_000_000  # of stations, which are held in memory
+MAX_STEPS = 30_000_000
+# Coordinates rounded to three decimals differ by up to this many km.
+_ROUNDING = 0.1
+
+_TEMPERATURE = {"standard_name": "air_temperature", "units": "degC"}
+_ATTRS = {
+    "pr": {"standard_name": "lwe_thickness_of_precipitation_amount", "units": "mm"}
+    | {"long_name": "rain per step"},
+    "tas": _TEMPERATURE | {"long_name": "air temperature"},
+    "tasmin": _TEMPERATURE | {"long_name": "lowest air temperature"},
+    "tasmax": _TEMPERATURE | {"long_name": "highest air temperature"},
+}
+
+
+class _Unchanged(Check):
+    def checked(self, block: np.ndarray, corner: tuple[int, ...]) -> np.ndarray:
+        return block
+
+
+def joined(parts: list[Part]) -> Part:
+    """One part in the order of time, without repeats."""
+    parts = sorted(parts, key=lambda part: part.slots.min())
+    part = first = parts[0]
+    if len(parts) > 1:
+        for other in parts[1:]:
+            if difference := _time_difference(first.axis, other.axis):
+                raise InputError(
+                    f"{first.label} and {other.label} have {difference}, so they do not form one "
+                    "record. Read them separately."
+                )
+        part = replace(
+            first,
+            label=f"{first.label} with {parts[-1].label}",
+            values=np.concatenate([_on_cells_of(first, other) for other in parts]),
+            slots=np.concatenate([other.slots for other in parts]),
+        )
+    if (np.diff(part.slots) > 0).all():
+        return part
+    wanted, counts = np.unique(part.slots, return_counts=True)
+    part = _at(part, wanted)
+    if isinstance(part.values, da.Array) and counts.max() > 1:
+        part.values[int(counts.argmax())].compute()  # Different runs fail now, not hours later.
+    return part
+
+
+def _time_difference(one: TimeAxis, other: TimeAxis, *, hours: bool = True) -> str | None:
+    calendars = {one.calendar, other.calendar}
+    if len(calendars) > 1 and calendars != {"standard", "proleptic_gregorian"}:
+        return f"the calendars {one.calendar} and {other.calendar}"
+    if one.step != other.step:
+        return f"steps of {spelled(one.step)} and {spelled(other.step)}"
+    if one.day_start != other.day_start and (hours or one.step < DAY):
+        return "steps that start at different times"
+    return None
+
+
+def is_same_place(match: Match, source: xr.DataArray) -> bool:
+    """Whether all distances are no more than rounding."""
+    limit = max(_ROUNDING, 0.02 * (cell_size(source) or 0))
+    return match.distance is None or bool((match.distance.fillna(0) <= limit).all())
+
+
+def picked(values: Any, cells: xr.DataArray, match: Match, onto: xr.DataArray) -> Any:
+    """Values over (..., *cells.dims) on the cells `onto`."""
+    index = match.index.variable.set_dims(dict(onto.sizes)).values
+    if cells.shape == onto.shape and (index.ravel() == np.arange(index.size)).all():
+        return values
+    lead = values.shape[: values.ndim - cells.ndim]
+    return values.reshape((*lead, -1))[..., index.ravel()].reshape((*lead, *onto.shape))
+
+
+def _on_cells_of(first: Part, part: Part) -> Any:
+    one, other = first.cells, part.cells
+    try:
+        return on_same_cells(part.values, other, one)
+    except InputError as error:
+        raise InputError(
+            f"{first.label} and {part.label} are not on the same cells. {error} Read them "
+            "separately; temperature on other cells can be passed as temperature=."
+        ) from None
+
+
+def on_same_cells(values: Any, cells: xr.DataArray, onto: xr.DataArray) -> Any:
+    """`values` in the order of `onto`, which may differ by order and rounding only."""
+    if cells.size != onto.size:
+        raise InputError(f"They have {onto.size:,} and {cells.size:,} cells.")
+    shared = [
+        (v, onto[name].variable)
+        for name, v in cells.coords.variables.items()
+        if name in onto.coords and role(name, v) not in ("vertical", "mapping", "scenario")
+    ]
+    alike = cells.dims == onto.dims and cells.shape == onto.shape
+    if alike and (shared or not cells.ndim) and all(a.equals(b) for a, b in shared):
+        return values
+    for a, b in shared:
+        if not a.ndim and not b.ndim and a.dtype.kind not in "f" and not a.equals(b):
+            raise InputError(f"They are labelled {b.values} and {a.values}.")
+    match = nearest(cells, onto, max_distance=np.inf)
+    if not is_same_place(match, cells):
+        raise InputError(f"They lie up to {float(np.nanmax(match.distance)):.3g} km apart.")  # type: ignore[arg-type]
+    return picked(values, cells, match, onto)
+
+
+def _axis_over(axis: TimeAxis, slots: np.ndarray, label: str) -> TimeAxis:
+    first, last = (int(slot) // axis.steps_per_day for slot in (slots.min(), slots.max()))
+    axis = replace(axis, first_day=first, days=last - first + 1)
+    if axis.size > max(MAX_STEPS, 2 * slots.size):
+        raise InputError(
+            f"{label} runs from {axis.written(0)} to {axis.written(axis.size - 1)}, which is over "
+            f"{MAX_STEPS:,} steps and mostly gaps. Drop the stray dates, or read it in parts."
+        )
+    return axis
+
+
+def _at(part: Part, wanted: np.ndarray) -> Part:
+    """The part on these rising slots, which include its own."""
+    if np.array_equal(part.slots, wanted):
+        return part
+    axis = _axis_over(part.axis, wanted, part.label)
+    if not isinstance(part.values, da.Array) and axis.size * part.cells.size > MAX_VALUES:
+        raise InputError(f"{part.label} has over {MAX_VALUES:,} values with its gaps. Read less.")
+    origin = axis.first_day * axis.steps_per_day
+    check = _Unchanged(part.label, "", Conversion(), axis, tuple(map(str, part.cells.dims)))
+    values = regular(part.values, part.slots - origin, check)
+    return replace(part, values=values[_as_index(wanted - origin)], slots=wanted)
+
+
+def _as_index(rising: np.ndarray) -> slice | np.ndarray:
+    first, last = int(rising[0]), int(rising[-1])
+    return slice(first, last + 1) if last - first + 1 == rising.size else rising
+
+
+def as_dataset(parts: dict[str, Part], attrs: dict[str, Any]) -> xr.Dataset:
+    """The first part gives cells and time. A temperature at another step keeps its own time."""
+    lead = next(iter(parts.values()))
+    groups: dict[str, dict[str, Part]] = {}
+    for name, part in parts.items():
+        dim = f"{name}_time" if _time_difference(lead.axis, part.axis, hours=False) else "time"
+        groups.setdefault(dim, {})[name] = replace(
+            part, values=_on_cells_of(lead, part), cells=lead.cells
+        )
+    mapping = grid_mapping(lead.cells)
+    common = {} if mapping is None else {"grid_mapping": mapping.name}
+    variables, coords = {}, {}
+    for dim, group in groups.items():
+        first, slots = next(iter(group.values())), _slots_of(group)
+        coords |= _time(first, slots, dim)
+        for name, part in group.items():
+            variables[name] = xr.Variable(
+                (dim, *lead.cells.dims), _at(part, slots).values, _ATTRS[name] | common | part.attrs
+            )
+    return xr.Dataset(variables, coords, attrs).assign_coords(lead.cells.coords)
+
+
+def _slots_of(group: dict[str, Part]) -> np.ndarray:
+    first, *others = group.values()
+    slots = first.slots
+    for part in others:
+        if not np.array_equal(slots, part.slots):
+            slots = np.union1d(slots, part.slots)
+    for part in group.values():
+        if part.slots.size < 0.99 * slots.size:
+            warn(f"{part.label} lacks {1 - part.slots.size / slots.size:.0%} of the steps that the "
+                 "other variables have. Check that no file is missing.")  # fmt: skip
+    if any(isinstance(part.values, da.Array) for part in group.values()):
+        return slots  # In lazy data only an absent stamp tells of a gap without a compute.
+    _axis_over(first.axis, slots, first.label)
+    return np.arange(slots[0], slots[-1] + 1)
+
+
+def _time(part: Part, slots: np.ndarray, dim: str) -> dict[str, xr.Variable]:
+    axis = _axis_over(part.axis, slots, part.label)
+    index = _as_index(slots - axis.first_day * axis.steps_per_day)
+    stamps = axis.stamps()[index]
+    time = xr.Variable(dim, stamps.to_index(), stamps.attrs, stamps.encoding)
+    # Bounds from the afternoon would be taken for the next date's.
+    if axis.step < DAY or not axis.day_start or axis.day_start > DAY // 2:
+        return {dim: time}
+    ends = replace(axis, first_day=axis.first_day + 1).stamps()[index]
+    time.encoding["bounds"] = f"{dim}_bnds"
+    bounds = np.stack([stamps.values, ends.values], axis=1)
+    return {dim: time, f"{dim}_bnds": xr.Variable((dim, "bnds"), bounds)}

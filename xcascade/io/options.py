@@ -1,0 +1,16 @@
+"""What the user tells the readers about a source."""
+
+from dataclasses import dataclass
+
+from xcascade.cf.durations import Duration
+from xcascade.cf.series import Hints
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(Hints):
+    """The options of `read`, which documents them."""
+
+    step: Duration | None = None
+    wet_only: bool = False
+    day_first: bool | None = None
+    timezone: str | None = None

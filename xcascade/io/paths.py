@@ -1,0 +1,106 @@
+"""From a path, pattern, folder or list to the files that are meant."""
+
+import glob
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from xcascade.errors import InputError, warn
+
+Source = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+_GRID_NAME = re.compile(r"\.(nc4?|cdf|netcdf|zarr)$|^raa01-", re.IGNORECASE)
+_PACKED_OR_TABLE = re.compile(r"\.(csv|tsv|txt|dat|gz|bz2|xz|zip|tar|tgz)$", re.IGNORECASE)
+_NOT_DATA = re.compile(
+    r"metadaten|stationsmetadaten|beschreibung|protokoll_|readme|licen[cs]e|liesmich"
+    r"|md5|sha\d|checksum|\.|~\$|__MACOSX",
+    re.IGNORECASE,
+)
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zmetadata"))
+
+
+def is_companion(name: str) -> bool:
+    """Whether a file in a folder or an archive describes the data rather than holds it."""
+    return bool(_NOT_DATA.match(name))
+
+
+def find_files(source: Source) -> list[Path]:
+    """The files and Zarr stores of a source, each once."""
+    entries = [source] if isinstance(source, str | os.PathLike) else source
+    if not isinstance(entries, Iterable) or hasattr(entries, "dims"):
+        raise InputError(
+            f"Cannot read a {type(source).__name__}. Give a path, a pattern, a folder or a list."
+        )
+    found = [path for entry in entries for path in _expand(entry)]
+    if not found:
+        raise InputError("The list of files is empty. Give at least one path.")
+    return list(dict.fromkeys(path.absolute() for path in found))
+
+
+def _expand(entry: object) -> list[Path]:
+    if not isinstance(entry, str | os.PathLike):
+        raise InputError(f"{entry!r:.60} is not a path. Give paths, patterns or folders.")
+    text = os.fspath(entry)
+    if re.match(r"[a-z][a-z0-9+]+:(//|:)", text, re.IGNORECASE):
+        raise InputError(f"{text} is an address, and only local files are read. Download it first.")
+    text = os.path.expanduser(text)  # noqa: PTH111 (the Path method raises on an unknown user)
+    if os.path.exists(text):  # noqa: PTH110 (Path would take "" for the current folder)
+        path = Path(text)
+        matches = _in_folder(path) if path.is_dir() else [path]
+        named = path.parts
+    else:
+        hits = map(Path, sorted(glob.glob(text, recursive=True)))  # noqa: PTH207
+        if not (hits_list := list(hits)):
+            raise InputError(f"No file matches {text}. Check the path and the current folder.")
+        matches = _from_pattern(hits_list)
+        named = Path(text).parts
+    # RADKLIM keeps superseded days in folders such as 08_old, beside their corrections.
+    current = [
+        path
+        for path in matches
+        if not any(part.endswith("_old") and part not in named for part in path.parent.parts)
+    ]
+    if len(current) < len(matches):
+        warn(f"{text}: left out {len(matches) - len(current)} files in folders named *_old.")
+    if not current:
+        raise InputError(
+            f"{text} holds no NetCDF, Zarr, RADKLIM or table files. "
+            "If yours have unusual endings, name them with a pattern."
+        )
+    return current
+
+
+def _from_pattern(hits: list[Path]) -> list[Path]:
+    files = [path for path in hits if not path.is_dir()]
+    inside = [file for path in hits if path.is_dir() for file in _in_folder(path)]
+    return ([file for file in files if not is_companion(file.name)] or files) + inside
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    """Grids where there are any: tables and archives beside them are catalogs or downloads."""
+    paths = list(_walk(folder))
+    grids = [path for path in paths if path.is_dir() or _GRID_NAME.search(path.name)]
+    return grids or [path for path in paths if _PACKED_OR_TABLE.search(path.name)]
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    seen = set()
+    for root, folders, names in os.walk(folder, followlinks=True, onerror=_refuse):
+        here = Path(root)
+        if here.resolve() in seen:
+            folders.clear()
+        elif is_zarr(here):
+            folders.clear()
+            yield here
+        else:
+            folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+            yield from (here / name for name in sorted(names) if not is_companion(name))
+        seen.add(here.resolve())
+
+
+def _refuse(error: OSError) -> None:
+    raise InputError(f"Cannot list {error.filename}: {error.strerror}. Check its permissions.")

@@ -1,0 +1,149 @@
+"""`read`: any supported source as a Dataset that is ready for the accessor."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xcascade.cf.durations import Duration
+from xcascade.cf.stamps import DayStart
+from xcascade.errors import InputError
+from xcascade.io import archives, radklim
+from xcascade.io.cordex import refuse_mixed, run_of
+from xcascade.io.join import as_dataset, joined
+from xcascade.io.netcdf_files import open_netcdf, scan
+from xcascade.io.opened import Opened
+from xcascade.io.options import ReadOptions
+from xcascade.io.parts import listed, rain_part, temperature_part, variables_of
+from xcascade.io.paths import Source, find_files, is_zarr
+from xcascade.io.tables import open_tables
+from xcascade.io.zarr_stores import open_store, open_zarr
+
+_OURS = ("xcascade_format", "xcascade_version")
+_LOADED_BYTES = 256_000_000
+
+
+def read(
+    source: Source,
+    *,
+    variable: str | None = None,
+    units: str | None = None,
+    temperature_units: str | None = None,
+    stamp: str | None = None,
+    day_start: DayStart | None = None,
+    step: Duration | None = None,
+    wet_only: bool = False,
+    day_first: bool | None = None,
+    timezone: str | None = None,
+) -> xr.Dataset:
+    """Rain as `pr` in mm per step, and `tas`, `tasmin` or `tasmax` in °C, as far as present.
+
+    Stamps mark the start of a step. Grids are lazy, stations are in memory. A file that xcascade
+    wrote comes back as it is.
+
+    Parameters
+    ----------
+    source
+        A path, a pattern, a folder or a list of them: NetCDF, Zarr, RADKLIM YW, station files of
+        DWD and MeteoSwiss, or tables.
+    variable
+        The name of the rain, or of a temperature, if it cannot be told.
+    units, temperature_units
+        Units to use in place of those in the file, such as ``"mm/h"`` and ``"K"``.
+    stamp
+        ``"start"`` or ``"end"``: which end of its step a time stamp marks.
+    day_start
+        When a rain day starts, such as ``"07:30"``.
+    step
+        Tables: the step, if the rows are too few or too far apart to show it.
+    wet_only
+        Tables: absent rows are dry, not missing.
+    day_first
+        Tables: whether 01/02/2020 is in February.
+    timezone
+        Tables: the zone of a clock that changes to summer time, such as ``"Europe/Berlin"``.
+        The result is in UTC.
+    """
+    options = ReadOptions(
+        variable=variable, units=units, temperature_units=temperature_units, stamp=stamp,
+        day_start=day_start, step=step, wet_only=wet_only, day_first=day_first, timezone=timezone,
+    )  # fmt: skip
+    formats: dict[str, list[Path]] = defaultdict(list)
+    for path in (paths := find_files(source)):
+        formats[_format(path)].append(path)
+    if not formats["table"] and (step or wet_only or timezone or day_first is not None):
+        raise InputError("step, wet_only, day_first and timezone apply to tables only.")
+    headers = [scan(path) for path in formats["netcdf"]]
+    attrs = {header.path: header.attrs for header in headers}
+    attrs |= {path: open_store(path, decode_cf=False).attrs for path in formats["zarr"]}
+    for path, own in attrs.items():
+        _refuse_unfinished(path, own)
+    if len(paths) == 1 and any(name in attrs.get(paths[0], ()) for name in _OURS):
+        dataset = _as_it_is(paths[0])
+        if "time" not in dataset.dims or options == ReadOptions():
+            return dataset
+    refuse_mixed(run_of(path, own) for path, own in attrs.items())
+    sources = [*open_netcdf(headers), *map(open_zarr, formats["zarr"])]
+    if formats["radar"]:
+        sources.append(radklim.open_binary(formats["radar"]))
+    if formats["table"]:
+        sources += open_tables(formats["table"], options)
+    return _uniform(sources, options)
+
+
+def _format(path: Path) -> str:
+    if is_zarr(path):
+        return "zarr"
+    start = archives.head(path)
+    if archives.is_netcdf(start):
+        return "netcdf"
+    if radklim.is_radolan(start) or (archives.is_tar(start) and radklim.holds_radolan(path)):
+        return "radar"
+    return "table"
+
+
+def _refuse_unfinished(path: Path, attrs: Mapping[str, Any]) -> None:
+    if "xcascade_unfinished" in attrs:
+        raise InputError(
+            f"{path} is unfinished: the run that wrote it stopped early or is still going. "
+            "Run the same command again to resume it."
+        )
+
+
+def _as_it_is(path: Path) -> xr.Dataset:
+    with archives.reading(path):
+        if path.is_dir():
+            dataset = open_store(path)
+        else:
+            dataset = xr.open_dataset(path, engine="netcdf4", chunks={}, decode_timedelta=False)
+        if "time" in dataset.dims or dataset.nbytes > _LOADED_BYTES:
+            return dataset
+        with dataset:
+            return dataset.load(scheduler="synchronous")
+
+
+def _uniform(sources: list[Opened], options: ReadOptions) -> xr.Dataset:
+    wanted = options.variable
+    names = [name for opened in sources for name in opened.dataset.data_vars]
+    found = [(opened, variables_of(opened, wanted)) for opened in sources]
+    if (wanted is not None and wanted not in names) or not any(kinds for _, kinds in found):
+        what = "rain or temperature" if wanted is None else f"variable '{wanted}'"
+        raise InputError(
+            f"{sources[0].label} has no {what} among {listed(dict.fromkeys(names))}. Name the "
+            "rain with variable=, or give a file that has it."
+        )
+    parts = defaultdict(list)
+    for opened, kinds in found:
+        for kind, name in kinds.items():
+            parts[kind].append(
+                rain_part(opened, name, options)
+                if kind == "pr"
+                else temperature_part(opened, name, options, beside_rain="pr" in kinds)
+            )
+    used = [opened.dataset.attrs for opened, kinds in found if kinds]
+    attrs = {key: value for key, value in used[0].items() if key not in _OURS}
+    if any(own.get("synthetic") == "yes" for own in used):
+        attrs["synthetic"] = "yes"
+    return as_dataset({kind: joined(parts[kind]) for kind in sorted(parts)}, attrs)
