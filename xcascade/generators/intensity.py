@@ -1,0 +1,329 @@
+"""The cascades of Rupp et al. (2009), whose weights are functions of time scale and intensity."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr, ndtri
+
+from xcascade.cf.durations import Duration, all_minutes, minutes, spelled
+from xcascade.cf.time import DAY
+from xcascade.errors import InputError
+from xcascade.generators import curves
+from xcascade.generators.base import Arrays, Field, Options, Pass
+from xcascade.generators.cascade import Cascade, Stage
+from xcascade.generators.parametric import Parametric
+from xcascade.generators.record import Record, Stats
+from xcascade.kernels.beta import quantile_table
+from xcascade.kernels.boxes import Boxes, Days
+from xcascade.kernels.intensity import LOG_MOST_FACTOR, halve_by_intensity, respace
+from xcascade.kernels.observed import PER_MM
+
+_PAPER = {"none": "I", "scale": "II", "intensity": "III", "full": "IV"}
+_TIME_SCALES = (5, 10, 15, 20, 30, 45, 60, 90, 120, 180, 240, 360, 720)
+# Boxes are counted in classes of volume, each √2 times the last; the outer ones are open.
+_CLASSES, _SMALLEST = 36, 2.0**-9
+# In smaller boxes the shares show a gauge's resolution rather than the rain.
+_FIRST_RESOLVED = 16  # from 0.5 mm
+_LEAST_VARIANCE = 0.01
+_ADVISED_SPLITS = 100
+_HEAVY = 0.01
+
+_SCALE = {
+    "sharing_intercept": "b0: probability that both halves are wet, for halves of a day's length",
+    "sharing_slope": "a0: its change with ln(time scale / day)",
+}
+_INTENSITY = {
+    "midpoint_intercept": "b_mu: ln(intensity / mm h-1) at which every other box is shared",
+    "midpoint_slope": "a_mu: its change with ln(time scale / day)",
+    "variance_intercept": "b_sigma: variance of the curve of sharing over ln(intensity)",
+    "variance_slope": "a_sigma: its change with ln(time scale / day)",
+}
+_EVENNESS = {
+    "evenness": "r0: shape of the beta distribution of shares, for halves of a day's length",
+    "evenness_exponent": "H: its power of the time scale",
+}
+_FACTOR = {
+    "factor_intercept": "c0: ln of the factor on the shape at 1 mm h-1",
+    "factor_slope": "c1: its term in ln(intensity)",
+    "factor_curvature": "c2: its term in ln(intensity) squared",
+}
+_COEFFICIENTS = {
+    "none": {
+        "sharing": "Px: probability that both halves are wet",
+        "evenness": "r: shape of the beta distribution of shares",
+    },
+    "scale": _SCALE | _EVENNESS,
+    "intensity": _INTENSITY | _EVENNESS,
+    "full": _INTENSITY | _EVENNESS | _FACTOR,
+}
+_OBSERVED = {
+    "split_count": ("int64", "wet boxes observed"),
+    "shared_count": ("int64", "boxes observed with both halves wet"),
+    "observed_evenness": ("float32", "shape of the beta distribution of their shares"),
+    "heavy_evenness": ("float32", "the same for about the heaviest 1 % of them"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Intensity(Options):
+    """Options of the ``"intensity"`` generator (Rupp et al. 2009).
+
+    Parameters
+    ----------
+    dependence
+        What a split depends on: ``"none"`` (model I), the time ``"scale"`` (II), also the
+        ``"intensity"`` for whether a half stays dry (III), or in ``"full"`` for the shares too (IV).
+    time_scales
+        The lengths of the halves that the fit looks at. By default all that the record shows of
+        13 from 5 min to 12 h.
+    wet_threshold
+        A day under this many mm is left out of the fit, and its rain falls in one step.
+    """
+
+    dependence: Literal["none", "scale", "intensity", "full"] = "intensity"
+    time_scales: Sequence[Duration] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.dependence not in list(_PAPER):
+            listed = ", ".join(f"{name!r} (model {numeral})" for name, numeral in _PAPER.items())
+            raise InputError(
+                f"dependence={self.dependence!r} is not supported; choose from {listed}."
+            )
+        if self.time_scales is not None:
+            scales = tuple(sorted(all_minutes(self.time_scales)))
+            if len(scales) < 2 or any(DAY % (2 * scale) for scale in scales):
+                raise InputError(
+                    f"time_scales={self.time_scales!r} must be two or more durations that divide "
+                    "12 h, such as ('1h', '3h', '12h')."
+                )
+            object.__setattr__(self, "time_scales", scales)
+
+    def parameters(self, *, step: Duration = "1h", **coefficients: float) -> xr.Dataset:
+        """Parameters as `fit` returns them, from coefficients that hold down to `step`."""
+        generator = IntensityGenerator(self, predictor=None, record_step=minutes(step))
+        return generator.given(coefficients)
+
+
+class IntensityGenerator(Parametric[Intensity], Cascade[Intensity]):
+    """Halves days until the boxes are shorter than a step, then spreads them evenly over steps."""
+
+    name = "intensity"
+    options_type = Intensity
+    limits: ClassVar = {"sharing": (0, 1), "evenness": (1e-6, 1e6), "evenness_exponent": (-8, 8)}
+
+    def __init__(self, options: Intensity, *, predictor: str | None, record_step: int) -> None:
+        super().__init__(options, predictor=predictor, record_step=record_step)
+        shown = [scale for scale in _TIME_SCALES if scale % self.step == 0]
+        self.scales = all_minutes(options.time_scales or shown)
+        if hidden := [scale for scale in self.scales if scale % record_step]:
+            raise InputError(
+                f"Steps of {spelled(record_step)} cannot show the time scale {spelled(hidden[0])}; "
+                f"choose from {', '.join(map(spelled, shown))}."
+            )
+
+    @property
+    def fit_halo(self) -> int:
+        return 0
+
+    def passes(self) -> Sequence[Pass]:
+        return (self._count,)
+
+    def _count(self, record: Record, known: Stats) -> Stats:
+        shape, totals = (record.sets, _CLASSES), []
+        for scale in self.scales:
+            boxes, parts = record.split(2 * scale, 2)
+            counted = (boxes.volume > 0) & (record.set[boxes.day] >= 0)
+            volume, first = boxes.volume[counted], parts[0][counted]
+            log = np.log(volume / PER_MM)
+            # The offset keeps a gauge's round amounts off the edges of the classes.
+            size = np.clip(
+                log * (2 / math.log(2)) - 2 * math.log2(_SMALLEST) + 1e-3, 0, _CLASSES - 1
+            )
+            flat = record.set[boxes.day[counted]] * _CLASSES + size.astype(np.int64)
+            shared = (first > 0) & (first < volume)
+            totals.append([
+                curves.sums(flat, shape),
+                curves.sums(flat, shape, log * curves.FIXED),
+                curves.sums(flat[shared], shape),
+                curves.sums(flat[shared], shape, curves.unevenness(first, volume)[shared]),
+            ])  # fmt: skip
+        by_kind = np.transpose(totals, (1, 2, 0, 3))  # each over (set, time scale, class)
+        return dict(zip(("boxes", "log_volume", "shared", "unevenness"), by_kind, strict=True))
+
+    def estimate(self, stats: Stats) -> Arrays:
+        scales = np.array(self.scales)
+        log_scale = np.log(scales / DAY)
+        boxes, shared = stats["boxes"].sum(-1), stats["shared"].sum(-1)
+        sharing = shared / np.maximum(boxes, 1)
+        shape = curves.beta_shape(stats["unevenness"].sum(-1), shared)
+        from_top = np.cumsum(stats["shared"][..., ::-1], axis=-1)[..., ::-1] - stats["shared"]
+        heavy = from_top < np.maximum(_HEAVY * shared, _ADVISED_SPLITS)[..., None]
+        found = {
+            "split_count": boxes,
+            "shared_count": shared,
+            "observed_evenness": shape,
+            "heavy_evenness": curves.beta_shape(
+                (stats["unevenness"] * heavy).sum(-1), (stats["shared"] * heavy).sum(-1)
+            ),
+        }
+        if self.options.dependence == "none":
+            found["sharing"] = curves.mean(sharing, curves.trust(boxes))
+            found["evenness"] = np.where(
+                shared.any(-1), curves.mean(shape, curves.trust(shared)), 1
+            )
+            return found
+        exponent, log_shape = curves.line(log_scale, np.log(shape), curves.trust(shared))
+        log_volume = stats["log_volume"] / np.maximum(stats["boxes"], 1) / curves.FIXED
+        log_intensity = log_volume + np.log(30 / scales)[:, None]
+        if self.options.dependence == "scale":
+            found["sharing_slope"], found["sharing_intercept"] = curves.line(
+                log_scale, sharing, curves.trust(boxes)
+            )
+        else:
+            found |= _sharing_curves(stats, log_scale, log_intensity)
+        if self.options.dependence == "full":
+            exponent, log_shape, factor = _shape_curves(
+                stats, log_scale, log_intensity, np.log(shape), exponent
+            )
+            found |= zip(_FACTOR, factor.T, strict=True)
+        return found | {"evenness": np.exp(log_shape), "evenness_exponent": exponent}
+
+    def doubts(self, params: Arrays) -> list[str]:
+        doubts = []
+        if (fewest := params["shared_count"].min()) < _ADVISED_SPLITS:
+            doubts.append(
+                f"At some time scale only {fewest} boxes have rain in both halves, so the "
+                "coefficients are uncertain; a longer record or pool= would help."
+            )
+        ratios = params["heavy_evenness"][:, :3] / params["observed_evenness"][:, :3]
+        if self.options.dependence == "intensity" and np.median(ratios) < 0.7:
+            doubts.append(
+                "Heavy rain in this record splits far less evenly than the rest, which model III "
+                "cannot follow: its short extremes will be too low, perhaps by half. Check with "
+                "validate, or use Intensity(dependence='full') or generator='adaptive'."
+            )
+        return doubts
+
+    def fields(self) -> dict[str, Field]:
+        described = _COEFFICIENTS[self.options.dependence]
+        return {name: Field((), "float32", text) for name, text in described.items()} | {
+            name: Field(("time_scale",), dtype, text, needed=False)
+            for name, (dtype, text) in _OBSERVED.items()
+        }
+
+    def labels(self) -> dict[str, Any]:
+        attrs = {"long_name": "length of the halves in minutes"}
+        return {"time_scale": ("time_scale", self.scales, attrs)}
+
+    def attrs(self) -> dict[str, Any]:
+        return {"parameter_count": len(_COEFFICIENTS[self.options.dependence])}
+
+    def halo(self, step: int) -> int:
+        return 0
+
+    def tables(self, params: Arrays) -> np.ndarray:
+        """Over (level, set, 6), as `halve_by_intensity` reads them."""
+        self.check(params)
+        log_scale = -math.log(2) * np.arange(1, _levels(self.step) + 1)[:, None]
+
+        def along(name: str) -> np.ndarray:
+            return params[f"{name}_intercept"] + params[f"{name}_slope"] * log_scale
+
+        if "midpoint_slope" in params:
+            steepness = np.maximum(along("variance"), _LEAST_VARIANCE) ** -0.5
+            score = -along("midpoint") * steepness
+        else:
+            sharing = params["sharing"] if "sharing" in params else along("sharing")
+            score, steepness = ndtri(np.clip(sharing.astype(float), 1e-12, 1 - 1e-12)), np.zeros(1)
+        log_shape = np.log(params["evenness"]) + params.get("evenness_exponent", 0) * log_scale
+        columns = np.broadcast_arrays(
+            score, steepness, log_shape, *(params.get(name, 0) for name in _FACTOR)
+        )
+        return np.stack(columns, axis=-1).astype(np.float32, order="C")
+
+    def stages(self, tables: np.ndarray, days: Days, step: int) -> Sequence[Stage]:
+        def halves(level: int, boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
+            per_hour = np.float32(2**level / 24)
+            return halve_by_intensity(
+                boxes, noise, days.set, per_hour, tables[level], quantile_table(), out
+            )
+
+        levels, per_day = _levels(step), DAY // step
+        common = math.gcd(2**levels, per_day)
+        group, steps = 2**levels // common, per_day // common
+        return [
+            *(Stage(partial(halves, level), 2 ** (level + 1), reach=0) for level in range(levels)),
+            Stage(lambda boxes, _, out: respace(boxes, group, steps, out), per_day, 0, False),
+        ]
+
+
+def _levels(step: int) -> int:
+    """The halvings of a day that lead to boxes shorter than a step."""
+    return (DAY // step).bit_length()
+
+
+def _sharing_curves(stats: Stats, log_scale: np.ndarray, log_intensity: np.ndarray) -> Arrays:
+    """The lines of midpoint and variance, fitted to the classes of all time scales at once.
+
+    They are fitted by their two ends, the variance's as logarithms, so it is positive between.
+    """
+    boxes, sets = stats["boxes"], len(log_intensity)
+    per_scale = boxes.sum(-1, keepdims=True)
+    weights = (boxes / np.maximum(per_scale, 1) * curves.trust(per_scale)).reshape(sets, -1)
+    sharing = (stats["shared"] / np.maximum(boxes, 1)).reshape(sets, -1)
+    x, span = log_intensity.reshape(sets, -1), log_scale[-1] - log_scale[0]
+    coarse = np.repeat((log_scale - log_scale[0]) / span, _CLASSES)
+    mix = np.array([1 - coarse, coarse])
+
+    def curve(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        variances = np.exp(ends[:, 2:, None]) * mix
+        variance = variances.sum(axis=1)
+        score = (x - (ends[:, :2, None] * mix).sum(axis=1)) / np.sqrt(variance)
+        density = np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
+        by_midpoint = (-density / np.sqrt(variance))[:, None] * mix
+        by_variance = (-density * score / (2 * variance))[:, None] * variances
+        return ndtr(score), np.concatenate([by_midpoint, by_variance], axis=1)
+
+    ends = curves.nonlinear(curve, np.tile([-1.0, -2.0, 0.0, 1.0], (sets, 1)), sharing, weights)
+    found = {}
+    for name, (fine, last) in (("midpoint", ends[:, :2].T), ("variance", np.exp(ends[:, 2:].T))):
+        found[f"{name}_slope"] = slope = (last - fine) / span
+        found[f"{name}_intercept"] = fine - slope * log_scale[0]
+    return found
+
+
+def _shape_curves(
+    stats: Stats, log_scale: np.ndarray, log_intensity: np.ndarray, log_shape: np.ndarray,
+    exponent: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    """H, ln r0 and (c0, c1, c2), from `log_shape` and `exponent` for all intensities together.
+
+    H is fitted anew with the factor, since intensity itself changes with the time scale.
+    """
+    sets, trusted = len(log_shape), curves.trust(stats["shared"].sum(-1))
+    shared, uneven = (stats[name][..., _FIRST_RESOLVED:] for name in ("shared", "unevenness"))
+    weights = curves.trust(np.where(shared >= 10, shared, 0)).reshape(sets, -1)
+    y = np.log(curves.beta_shape(uneven, shared)).reshape(sets, -1)
+    x = log_intensity[..., _FIRST_RESOLVED:].reshape(sets, -1)
+    scale = np.broadcast_to(np.repeat(log_scale, _CLASSES - _FIRST_RESOLVED), x.shape)
+    powers = np.stack([np.ones_like(x), x, x**2], axis=1)
+    centre = curves.mean(log_scale, trusted)
+    middle = curves.mean(log_shape, trusted)
+
+    def curve(c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        factor, offset = (c[:, 1:, None] * powers).sum(axis=1), scale - centre[:, None]
+        values = middle[:, None] + c[:, :1] * offset + np.minimum(factor, LOG_MOST_FACTOR)
+        free = powers * (factor < LOG_MOST_FACTOR)[:, None]
+        return values, np.concatenate([offset[:, None], free], axis=1)
+
+    start = np.column_stack([exponent, np.zeros((sets, 3))])
+    best = curves.nonlinear(curve, start, y, weights, rounds=10)
+    # Too few classes leave the factor to chance; such a set falls back on the time scale alone.
+    best = np.where((weights.sum(-1) >= 4)[:, None], best, start)
+    return best[:, 0], middle - best[:, 0] * centre, best[:, 1:]
