@@ -14,6 +14,8 @@ EDGES = {"tas": (3, 8, 13, 18), "tasmin": (-1, 4, 9, 14), "tasmax": (7, 12, 17, 
 FEWEST_SPLITS = 10
 _ADVISED_WET_STEPS = 10_000
 _MOST_EDGES = 30
+# A temperature on an edge stays on it after a way through float32 kelvin.
+_ROUNDING = 5e-5
 
 WET_STEPS = Field(("temperature_class",), "int64", "wet steps in the record", needed=False)
 
@@ -23,7 +25,7 @@ def checked_edges(edges: Sequence[float] | None) -> tuple[float, ...] | None:
     if edges is None:
         return None
     try:
-        values = tuple(float(edge) for edge in edges)
+        values = () if isinstance(edges, str | bytes) else tuple(float(edge) for edge in edges)
     except (TypeError, ValueError):
         values = ()
     rising = all(low < high for low, high in pairwise(values))
@@ -55,7 +57,7 @@ class TemperatureClasses:
         """The class of each day; the last for a day without a temperature."""
         classes = np.isnan(temperature).view(np.int8) * np.int8(self.size - 1)
         for edge in self.edges:
-            classes += temperature >= np.float32(edge)
+            classes += temperature >= np.float32(edge - _ROUNDING)
         return classes
 
     @staticmethod
