@@ -22,6 +22,7 @@ MAX_VALUES = 400_000_000  # of stations, which are held in memory
 MAX_STEPS = 30_000_000
 # Coordinates rounded to three decimals differ by up to this many km.
 _ROUNDING = 0.1
+_LONG_DROUGHT = 120  # days
 
 _TEMPERATURE = {"standard_name": "air_temperature", "units": "degC"}
 _ATTRS = {
@@ -62,6 +63,42 @@ def joined(parts: list[Part]) -> Part:
     if isinstance(part.values, da.Array) and counts.max() > 1:
         part.values[int(counts.argmax())].compute()  # Different runs fail now, not hours later.
     return part
+
+
+def with_dry_steps(part: Part) -> Part:
+    """Zeros in the absent steps, from the start of the first day to the end of the last."""
+    axis = _axis_over(part.axis, part.slots, part.label)
+    slots = axis.first_day * axis.steps_per_day + np.arange(axis.size)
+    values = np.zeros(axis.size, np.float32)
+    values[part.slots - slots[0]] = part.values
+    if (days := np.diff(part.slots).max(initial=0) // axis.steps_per_day) > _LONG_DROUGHT:
+        warn(f"{part.label} has no row for {days} days, which count as dry. Mark outages with NA.")
+    return replace(part, values=values, slots=slots)
+
+
+def side_by_side(stations: dict[str, Part], names: list[str]) -> Part:
+    """Single series as one part over the dimension `station`."""
+    first = next(iter(stations.values()))
+    for part in stations.values():
+        if difference := _time_difference(first.axis, part.axis):
+            raise InputError(f"{first.label} and {part.label} have {difference}. Read them apart.")
+    low = min(int(part.slots[0]) for part in stations.values())
+    steps = max(int(part.slots[-1]) for part in stations.values()) - low + 1
+    _check_room(first.label, steps, len(names))
+    values = np.full((steps, len(names)), np.nan, np.float32)
+    for name, part in stations.items():
+        values[part.slots - low, names.index(name)] = part.values
+    cells = xr.DataArray(np.zeros(len(names), bool), {"station": names}, "station")
+    return replace(first, values=values, cells=cells, slots=low + np.arange(steps))
+
+
+def _check_room(label: str, steps: int, cells: int) -> None:
+    if steps > MAX_STEPS or steps * cells > MAX_VALUES:
+        raise InputError(
+            f"{label}: with their gaps, the stations have {steps:,} steps and {steps * cells:,} "
+            f"values; the limits are {MAX_STEPS:,} and {MAX_VALUES:,}. Drop stray dates, or read "
+            "fewer stations."
+        )
 
 
 def _time_difference(one: TimeAxis, other: TimeAxis, *, hours: bool = True) -> str | None:
@@ -138,8 +175,8 @@ def _at(part: Part, wanted: np.ndarray) -> Part:
     if np.array_equal(part.slots, wanted):
         return part
     axis = _axis_over(part.axis, wanted, part.label)
-    if not isinstance(part.values, da.Array) and axis.size * part.cells.size > MAX_VALUES:
-        raise InputError(f"{part.label} has over {MAX_VALUES:,} values with its gaps. Read less.")
+    if not isinstance(part.values, da.Array):
+        _check_room(part.label, axis.size, part.cells.size)
     origin = axis.first_day * axis.steps_per_day
     check = _Unchanged(part.label, "", Conversion(), axis, tuple(map(str, part.cells.dims)))
     values = regular(part.values, part.slots - origin, check)
@@ -156,7 +193,12 @@ def as_dataset(parts: dict[str, Part], attrs: dict[str, Any]) -> xr.Dataset:
     lead = next(iter(parts.values()))
     groups: dict[str, dict[str, Part]] = {}
     for name, part in parts.items():
-        dim = f"{name}_time" if _time_difference(lead.axis, part.axis, hours=False) else "time"
+        fits = (
+            dim
+            for dim, group in groups.items()
+            if not _time_difference(next(iter(group.values())).axis, part.axis, hours=False)
+        )
+        dim = next(fits, ("time", "temperature_time", f"{name}_time")[min(len(groups), 2)])
         groups.setdefault(dim, {})[name] = replace(
             part, values=_on_cells_of(lead, part), cells=lead.cells
         )

@@ -16,6 +16,8 @@ class Opened:
     step: int | None = None  # minutes
     stamp: str | None = None
     day_start: str | None = None
+    station: str | None = None
+    place: tuple[float, float] | None = None  # latitude and longitude
 
 
 def describe(paths: Sequence[Path]) -> str:

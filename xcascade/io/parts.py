@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xcascade.cf.durations import spelled
 from xcascade.cf.find import PREDICTORS, candidates, kind_of
 from xcascade.cf.series import Hints, Raw, _check_size, unpacked
 from xcascade.cf.stamps import as_array, clock_minutes, placed
@@ -121,7 +122,7 @@ def _placed(
     raw: Raw, opened: Opened, label: str, stamp: str | None, start: Any, *, amounts: bool
 ) -> tuple[TimeAxis, np.ndarray]:
     stamps, bounds, rows = raw.stamps, raw.bounds, len(raw.values)
-    if opened.step and opened.step < DAY:
+    if opened.step:
         # The format knows its step, however few and far apart the stamps are.
         seconds, length = stamps.array(), 60 * opened.step
         first, last = int(seconds.min()), int(seconds.max())
@@ -134,6 +135,11 @@ def _placed(
     axis, slots = placed(
         stamps, label, bounds=bounds, stamp=stamp, day_start=start, amounts=amounts
     )
+    if opened.step not in (None, axis.step):
+        raise InputError(
+            f"The stamps of {label} are not whole steps of {spelled(opened.step or 0)} apart. "
+            "Round them to the step."
+        )
     return axis, as_array(slots)
 
 

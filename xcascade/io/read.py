@@ -12,16 +12,13 @@ from xcascade.cf.stamps import DayStart
 from xcascade.errors import InputError
 from xcascade.io import archives, radklim
 from xcascade.io.cordex import refuse_mixed, run_of
-from xcascade.io.join import as_dataset, joined
 from xcascade.io.netcdf_files import open_netcdf, scan
-from xcascade.io.opened import Opened
 from xcascade.io.options import ReadOptions
-from xcascade.io.parts import listed, rain_part, temperature_part, variables_of
 from xcascade.io.paths import Source, find_files, is_zarr
 from xcascade.io.tables import open_tables
+from xcascade.io.uniform import OURS, uniform
 from xcascade.io.zarr_stores import open_store, open_zarr
 
-_OURS = ("xcascade_format", "xcascade_version")
 _LOADED_BYTES = 256_000_000
 
 
@@ -73,14 +70,16 @@ def read(
     formats: dict[str, list[Path]] = defaultdict(list)
     for path in (paths := find_files(source)):
         formats[_format(path)].append(path)
-    if not formats["table"] and (step or wet_only or timezone or day_first is not None):
+    if len(formats["table"]) < len(paths) and (
+        step or wet_only or timezone or day_first is not None
+    ):
         raise InputError("step, wet_only, day_first and timezone apply to tables only.")
     headers = [scan(path) for path in formats["netcdf"]]
     attrs = {header.path: header.attrs for header in headers}
     attrs |= {path: open_store(path, decode_cf=False).attrs for path in formats["zarr"]}
     for path, own in attrs.items():
         _refuse_unfinished(path, own)
-    if len(paths) == 1 and any(name in attrs.get(paths[0], ()) for name in _OURS):
+    if len(paths) == 1 and any(name in attrs.get(paths[0], ()) for name in OURS):
         dataset = _as_it_is(paths[0])
         if "time" not in dataset.dims or options == ReadOptions():
             return dataset
@@ -88,9 +87,7 @@ def read(
     sources = [*open_netcdf(headers), *map(open_zarr, formats["zarr"])]
     if formats["radar"]:
         sources.append(radklim.open_binary(formats["radar"]))
-    if formats["table"]:
-        sources += open_tables(formats["table"], options)
-    return _uniform(sources, options)
+    return uniform(sources, open_tables(formats["table"], options), options)
 
 
 def _format(path: Path) -> str:
@@ -122,28 +119,3 @@ def _as_it_is(path: Path) -> xr.Dataset:
             return dataset
         with dataset:
             return dataset.load(scheduler="synchronous")
-
-
-def _uniform(sources: list[Opened], options: ReadOptions) -> xr.Dataset:
-    wanted = options.variable
-    names = [name for opened in sources for name in opened.dataset.data_vars]
-    found = [(opened, variables_of(opened, wanted)) for opened in sources]
-    if (wanted is not None and wanted not in names) or not any(kinds for _, kinds in found):
-        what = "rain or temperature" if wanted is None else f"variable '{wanted}'"
-        raise InputError(
-            f"{sources[0].label} has no {what} among {listed(dict.fromkeys(names))}. Name the "
-            "rain with variable=, or give a file that has it."
-        )
-    parts = defaultdict(list)
-    for opened, kinds in found:
-        for kind, name in kinds.items():
-            parts[kind].append(
-                rain_part(opened, name, options)
-                if kind == "pr"
-                else temperature_part(opened, name, options, beside_rain="pr" in kinds)
-            )
-    used = [opened.dataset.attrs for opened, kinds in found if kinds]
-    attrs = {key: value for key, value in used[0].items() if key not in _OURS}
-    if any(own.get("synthetic") == "yes" for own in used):
-        attrs["synthetic"] = "yes"
-    return as_dataset({kind: joined(parts[kind]) for kind in sorted(parts)}, attrs)

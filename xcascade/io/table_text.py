@@ -118,7 +118,12 @@ class Table:
         for row in others:
             date = dates[row].strip()
             text = " ".join(cells.iloc[row]).strip()
-            if not text or (date and header.startswith(date)):
+            if not text:
+                continue
+            if date and header.startswith(date):
+                again = zip(self.names, cells.iloc[row], strict=False)
+                if self.separator != " " and not all(n.startswith(c.strip()) for n, c in again):
+                    raise self._fault(lines, row, "a header with other columns. Split the file.")
                 continue
             if is_date(date) or not self._is_footer(lines[row]):
                 keep[row] = True
