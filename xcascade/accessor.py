@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Iterable, Mapping
+    from os import PathLike
+
+    from matplotlib.figure import Figure
 
     from xcascade.cf.durations import Duration
     from xcascade.cf.find import Source
@@ -18,7 +21,9 @@ if TYPE_CHECKING:
     from xcascade.fit import Pool
     from xcascade.frequency import Durations, ReturnPeriods
     from xcascade.generators.base import Options
+    from xcascade.io.present import Table
     from xcascade.parameters import Stored
+    from xcascade.validate.scoring import Generators
 
 
 def _hints(given: dict[str, Any]) -> Hints:
@@ -27,6 +32,18 @@ def _hints(given: dict[str, Any]) -> Hints:
     if unknown := sorted(set(given) - set(Hints.__annotations__)):
         raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
     return Hints(**given)
+
+
+def _forwarded(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A method's own arguments as its operation takes them."""
+    options = {name: value for name, value in arguments.items() if name != "self"}
+    options["hints"] = _hints(options["hints"])
+    if "method" in options:
+        from xcascade.frequency import Frequency
+
+        own = {name: options.pop(name) for name in Frequency.__annotations__}
+        options["frequency"] = Frequency.of(**own)
+    return options
 
 
 @xr.register_dataset_accessor("cascade")
@@ -56,6 +73,7 @@ class CascadeAccessor:
         generator: str | Options = "classes",
         pool: Pool = None,
         predictor: str | None = None,
+        coherent: bool = False,
         **hints: Any,
     ) -> xr.Dataset:
         """Learn from sub-daily rain how a day's amount is spread.
@@ -71,17 +89,13 @@ class CascadeAccessor:
             Dimensions whose cells share one set of parameters, or ``"all"``.
         predictor
             ``"tas"``, ``"tasmin"`` or ``"tasmax"``. By default the one that `temperature` holds.
+        coherent
+            Also fit how far splits are alike in space, from a grid or a network.
         """
+        options = _forwarded(locals())
         from xcascade.fit import fit
 
-        return fit(
-            self._data,
-            temperature=temperature,
-            generator=generator,
-            pool=pool,
-            predictor=predictor,
-            hints=_hints(hints),
-        )
+        return fit(self._data, **options)
 
     def disaggregate(
         self,
@@ -91,6 +105,7 @@ class CascadeAccessor:
         seed: int = 0,
         step: Duration | None = None,
         temperature: Source | None = None,
+        coherent: bool | None = None,
         max_distance: float = 50.0,
         numeric_time: bool = False,
         **hints: Any,
@@ -105,32 +120,182 @@ class CascadeAccessor:
             By default the finest that the parameters can make.
         temperature
             By default the one beside the rain.
+        coherent
+            Whether rain is coherent in space. By default it is if the parameters were fitted so.
         max_distance
             How far in km a cell may lie from the nearest set of parameters, if there are several.
         numeric_time
             Leave the time as CF numbers. Building dates is slow in calendars that need cftime.
         """
+        options = _forwarded(locals())
         from xcascade.disaggregate import disaggregate
 
-        return disaggregate(
-            self._data,
-            params,
-            samples=samples,
-            seed=seed,
-            step=step,
-            temperature=temperature,
-            max_distance=max_distance,
-            numeric_time=numeric_time,
-            hints=_hints(hints),
-        )
+        return disaggregate(self._data, **options)
 
-    def validate(self, **options: Any) -> xr.Dataset:
-        """Score generators against this record."""
-        from xcascade.cf.series import Hints
+    def coarsen_to(
+        self,
+        model: Source,
+        *,
+        min_valid: float = 0.8,
+        variable: str | None = None,
+        units: str | None = None,
+    ) -> xr.Dataset:
+        """The area mean of a fine composite on the cells of `model`, across projections.
+
+        Parameters
+        ----------
+        min_valid
+            The share of a cell that valid pixels must cover; with less, the step is missing.
+        """
+        from xcascade.coarsen import coarsen_to
+
+        hints = _hints({"variable": variable, "units": units})
+        return coarsen_to(self._data, model, min_valid=min_valid, hints=hints)
+
+    def design_table(self, *, present: Table | None = None) -> xr.Dataset:
+        """A table of `depth` that never falls with duration or return period.
+
+        Call it on a result of `return_levels` or `extreme_change`. Samples are averaged. A depth
+        under that of a shorter or more frequent event is raised to it; `raised_by` says how far.
+
+        Parameters
+        ----------
+        present
+            Your own depths of today in mm, to be scaled by the simulated change: a CSV file or a
+            DataFrame with durations down and return periods across, or a DataArray.
+        """
+        from xcascade.design import design_table
+        from xcascade.io.present import present_depths
+
+        return design_table(self._data, None if present is None else present_depths(present))
+
+    def write(
+        self, path: str | PathLike[str], *, overwrite: bool = False, missing_as_dry: bool = False
+    ) -> None:
+        """Write to ``.nc`` (CF NetCDF), ``.zarr``, ``.csv`` or ``.dat`` (a SWMM rain file).
+
+        A file appears whole or not at all. A Zarr store is written tile by tile, and the same call
+        goes on with an unfinished one.
+
+        Parameters
+        ----------
+        missing_as_dry
+            Allow gaps in a SWMM file, which cannot mark them.
+        """
+        from xcascade.io.write import write
+
+        write(self._data, path, overwrite=overwrite, missing_as_dry=missing_as_dry)
+
+    def validate(
+        self,
+        *,
+        temperature: Source | None = None,
+        generator: Generators = "classes",
+        simulated: Source | Mapping[str, Source] | None = None,
+        in_sample: bool = False,
+        measures: str | Iterable[str] | None = None,
+        pool: Pool = None,
+        coherent: bool = False,
+        predictor: str | None = None,
+        samples: int = 10,
+        seed: int = 0,
+        step: Duration | None = None,
+        spell_threshold: float = 0.15,
+        durations: Durations | None = None,
+        return_periods: ReturnPeriods = (1, 2, 5, 10),
+        **hints: Any,
+    ) -> xr.Dataset:
+        """Observed and simulated characteristics of this sub-daily rain, and their errors.
+
+        Parameters
+        ----------
+        generator
+            A name or an options object, a list of them, or a mapping from labels to them.
+        simulated
+            Fine rain to score in place of generators, or a mapping from labels to such rain.
+        in_sample
+            Fit on all years. By default odd years are tested with the fit on even ones, and so on.
+        measures
+            The groups of measures; by default all that the input allows.
+        pool, coherent, predictor
+            As in `fit`. Scores are for each cell also where parameters are pooled.
+        step
+            The step at which rain is compared; by default the finest possible.
+        spell_threshold
+            A step above so many mm is wet.
+        """
+        options = _forwarded(locals())
         from xcascade.validate import validate
 
-        hints = {name: options.pop(name) for name in Hints.__annotations__ if name in options}
-        return validate(self._data, hints=_hints(hints), **options)
+        return validate(self._data, **options)
+
+    def mimic_gauge(self, *, resolution: float, **hints: Any) -> xr.Dataset:
+        """Rain as a gauge of `resolution` mm would report it (Müller-Thomy 2020).
+
+        Smaller amounts are carried on to the next wet step, so the long-run total is kept but each
+        day's is not.
+        """
+        from xcascade.mimic import mimic_gauge
+
+        return mimic_gauge(self._data, resolution=resolution, hints=_hints(hints))
+
+    def anneal(
+        self,
+        observed: Source,
+        *,
+        seed: int = 0,
+        temperature: Source | None = None,
+        extreme_intensity: float = 12.0,
+        max_distance: float = 50.0,
+        **hints: Any,
+    ) -> xr.Dataset:
+        """Swap the patterns of days toward the autocorrelation of `observed` (Müller-Thomy 2020).
+
+        Daily amounts stay. Each series is taken whole.
+
+        Parameters
+        ----------
+        temperature
+            If given, days swap only within their temperature class.
+        extreme_intensity
+            Steps above so many mm/h mark a day's extreme event, which is protected.
+        """
+        options = _forwarded(locals())
+        from xcascade.anneal import anneal
+
+        return anneal(self._data, **options)
+
+    def anneal_network(
+        self,
+        observed: Source,
+        *,
+        seed: int = 0,
+        sweeps: int = 100,
+        volume_ratio: float = 2.0,
+        weights: Mapping[str, float] | None = None,
+        spell_threshold: float = 0.15,
+        **hints: Any,
+    ) -> xr.Dataset:
+        """Swap the patterns of days until stations go together (Müller and Haberlandt 2018).
+
+        Daily amounts stay. The network is taken whole.
+
+        Parameters
+        ----------
+        observed
+            Sub-daily rain at two or more places, of any years. The hints describe it.
+        sweeps
+            Swaps that are tried for each wet day of each station.
+        volume_ratio
+            Volume classes have their edges at the powers of this, in mm. Wider classes give more
+            coherence and change the extremes at a point more.
+        weights
+            Of "joint_occurrence", "correlation", "wet_correlation" and "continuity_ratio".
+        """
+        options = _forwarded(locals())
+        from xcascade.network import anneal_network
+
+        return anneal_network(self._data, **options)
 
     def return_levels(
         self,
@@ -148,7 +313,7 @@ class CascadeAccessor:
         Parameters
         ----------
         durations
-            Such as ``["5min", "1h"]``, or minutes.
+            Such as ``["5min", "1h"]``, or minutes; ``"standard"`` is 18 from 5 min to 72 h.
         return_periods
             In years.
         method
@@ -162,18 +327,10 @@ class CascadeAccessor:
         step_factors
             Raise durations of 1 to 4 steps by 1.14, 1.07, 1.04 and 1.03, for what fixed steps miss.
         """
+        options = _forwarded(locals())
         from xcascade.extremes import return_levels
-        from xcascade.frequency import Frequency
 
-        frequency = Frequency.of(
-            durations,
-            return_periods,
-            method=method,
-            events_per_year=events_per_year,
-            separation=separation,
-            step_factors=step_factors,
-        )
-        return return_levels(self._data, frequency, _hints(hints))
+        return return_levels(self._data, **options)
 
     def extreme_change(
         self,
@@ -187,6 +344,7 @@ class CascadeAccessor:
         seed: int = 0,
         step: Duration | None = None,
         temperature: Source | None = None,
+        coherent: bool | None = None,
         max_distance: float = 50.0,
         min_years: float = 10,
         method: str = "peaks",
@@ -209,28 +367,77 @@ class CascadeAccessor:
         min_years
             A period with less data is an error.
         """
+        options = _forwarded(locals())
         from xcascade.change import extreme_change
-        from xcascade.frequency import Frequency
 
-        frequency = Frequency.of(
-            durations,
-            return_periods,
-            method=method,
-            events_per_year=events_per_year,
-            separation=separation,
-            step_factors=step_factors,
+        return extreme_change(self._data, **options)
+
+    def generate(
+        self,
+        *,
+        years: int | tuple[int, int],
+        samples: int = 1,
+        seed: int = 0,
+        step: Duration | None = None,
+        numeric_time: bool = False,
+    ) -> xr.Dataset:
+        """Series of any length without daily input, from parameters of the ``"events"`` generator.
+
+        Parameters
+        ----------
+        years
+            The first and the last year, or a count from 2001 on.
+        """
+        from xcascade.generate import generate
+
+        params: Any = self._data
+        return generate(
+            params, years=years, samples=samples, seed=seed, step=step, numeric_time=numeric_time
         )
-        return extreme_change(
-            self._data,
-            params,
-            reference=reference,
-            periods=periods,
-            frequency=frequency,
-            samples=samples,
-            seed=seed,
-            step=step,
-            temperature=temperature,
-            max_distance=max_distance,
-            min_years=min_years,
-            hints=_hints(hints),
-        )
+
+    def plot_change(self, *, ax: Any = None, min_agreement: float = 0.8) -> Figure:
+        """A map for each scenario, period, duration and return period, on one diverging scale.
+
+        Stations get dot plots. Of an ensemble, the median is drawn.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes, as many as there are panels.
+        min_agreement
+            Cells are hatched where a smaller share of the members agrees in sign.
+        """
+        from xcascade.plot.change import plot_change
+
+        return plot_change(self._data, ax=ax, min_agreement=min_agreement)
+
+    def plot_change_boxes(self, *, ax: Any = None) -> Figure:
+        """The change by scenario and period as box plots over all cells and members."""
+        from xcascade.plot.change import plot_change_boxes
+
+        return plot_change_boxes(self._data, ax=ax)
+
+    def plot_levels(self, *, ax: Any = None) -> Figure:
+        """Depth-duration-frequency curves, as means over samples, members and cells."""
+        from xcascade.plot.levels import plot_levels
+
+        return plot_levels(self._data, ax=ax)
+
+    def plot_parameters(self, *, ax: Any = None) -> Figure:
+        """The split probabilities of the ``"classes"`` generator by temperature class."""
+        from xcascade.plot.parameters import plot_parameters
+
+        return plot_parameters(self._data, ax=ax)
+
+    def plot_day(self, day: str | None = None, *, ax: Any = None) -> Figure:
+        """One day of one series before and after disaggregation; by default the wettest."""
+        from xcascade.plot.day import plot_day
+
+        return plot_day(self._data, day, ax=ax)
+
+    def plot_validation(self, *, ax: Any = None) -> Figure:
+        """The errors in a result of `validate`, generator by generator."""
+        from xcascade.plot.validation import plot_validation
+
+        report: Any = self._data
+        return plot_validation(report, ax=ax)

@@ -45,7 +45,7 @@ def extreme_change(
     source: Source, params: Stored, *, reference: Span, periods: Mapping[str, Span],
     frequency: Frequency, samples: int = 30, seed: int = 0, step: Duration | None = None,
     temperature: Source | None = None, max_distance: float = 50.0, min_years: float = 10,
-    hints: Hints = NO_HINTS,
+    coherent: bool | None = None, hints: Hints = NO_HINTS,
 ) -> xr.Dataset:  # fmt: skip
     """Depths in each period, averaged over samples, and their change from `reference`."""
     spans = _checked_spans(reference, periods, min_years)
@@ -59,7 +59,9 @@ def extreme_change(
         warmth = temperature_for(
             series, source if temperature is None else temperature, None, hints
         )
-    run = Simulation(series, warmth, loaded, seed=seed, step=step, max_distance=max_distance)
+    run = Simulation(
+        series, warmth, loaded, seed=seed, step=step, max_distance=max_distance, coherent=coherent
+    )
     frequency.in_steps(run.step)
     covered, days = _covered(series), []
     for label, span in spans:

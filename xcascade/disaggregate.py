@@ -25,7 +25,7 @@ _CHUNK_DAYS = 32
 def disaggregate(
     source: Source, params: Stored, *, samples: int = 1, seed: int = 0,
     step: Duration | None = None, temperature: Source | None = None, max_distance: float = 50.0,
-    numeric_time: bool = False, hints: Hints = NO_HINTS,
+    coherent: bool | None = None, numeric_time: bool = False, hints: Hints = NO_HINTS,
 ) -> xr.Dataset:  # fmt: skip
     """`pr` over sample, time and the other dimensions of `source`."""
     loaded, numbers = load(params), sample_range(samples)
@@ -33,7 +33,9 @@ def disaggregate(
     if "sample" in series.data.dims or "sample" in series.data.coords:
         raise InputError("The daily data has a 'sample' already; rename it, to 'member' say.")
     warmth = temperature_needed(series, source, temperature, loaded, hints)
-    run = Simulation(series, warmth, loaded, seed=seed, step=step, max_distance=max_distance)
+    run = Simulation(
+        series, warmth, loaded, seed=seed, step=step, max_distance=max_distance, coherent=coherent
+    )
     run.warn_of_days_without_temperature(slice(None))
     attrs = {
         "standard_name": "lwe_thickness_of_precipitation_amount",
@@ -41,6 +43,7 @@ def disaggregate(
         "units": "mm",
         "cell_methods": "time: sum",
         "xcascade_generator": run.generator.name,
+        **series.axis.noted,
     }
     fine = xr.Dataset(
         {"pr": (("sample", *series.data.dims), simulated(run, numbers), attrs)},

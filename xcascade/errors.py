@@ -3,7 +3,10 @@
 import importlib
 import sys
 import warnings
+from contextlib import suppress
 from types import FrameType, ModuleType
+
+_OURS = ("xcascade", "dask", "xarray")
 
 
 class InputError(ValueError):
@@ -16,9 +19,14 @@ class InputWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `InputWarning` that points at the caller's line rather than at ours."""
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with suppress(ValueError):
+            distributed.get_worker()
+            distributed.warn(message, InputWarning)  # reaches the client too
+            return
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "xcascade":
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InputWarning, stacklevel=level)
 

@@ -20,6 +20,7 @@ from xcascade.cf.grid import cell_size
 from xcascade.cf.identity import cell_ids
 from xcascade.cf.series import NO_HINTS, Hints, Series, labelled, rain
 from xcascade.cf.temperature import temperature_for
+from xcascade.coherence import with_ranges
 from xcascade.errors import InputError, warn
 from xcascade.generators import resolve
 from xcascade.generators.base import Arrays, Generator, Options
@@ -43,9 +44,11 @@ _KEPT_TASKS = 4
 
 def fit(
     source: Source, *, temperature: Source | None = None, generator: str | Options = "classes",
-    pool: Pool = None, predictor: str | None = None, hints: Hints = NO_HINTS,
+    pool: Pool = None, predictor: str | None = None, coherent: bool = False,
+    hints: Hints = NO_HINTS,
 ) -> xr.Dataset:  # fmt: skip
     """Parameters for each cell of `source`, or for each pool of cells."""
+    kind, options = resolve(generator)
     series = rain(source, hints, daily=False)
     warmth = None
     if temperature is not None or predictor is not None:
@@ -57,16 +60,21 @@ def fit(
                 f"The temperature covers only {share:.0%} of the rain's days. The others count "
                 "toward the parameters for all temperatures alone."
             )
-    elif temperature_kinds(source) and resolve(generator)[1].use_temperature:
+    elif temperature_kinds(source) and kind.knows_temperature and options.use_temperature:
         warn(
             "The data holds a temperature, but the fit does not use it. To use it, pass the data "
             "as temperature= too."
         )
-    return fit_series(series, warmth, generator=generator, pool=pool)
+    return fit_series(series, warmth, generator=generator, pool=pool, coherent=coherent)
 
 
 def fit_series(
-    series: Series, temperature: Series | None, *, generator: str | Options, pool: Pool
+    series: Series,
+    temperature: Series | None,
+    *,
+    generator: str | Options,
+    pool: Pool,
+    coherent: bool = False,
 ) -> xr.Dataset:
     """`fit` for input that is already normalised."""
     kind, options = resolve(generator)
@@ -91,6 +99,8 @@ def fit_series(
         record=f"{series.axis.written(0)} to {series.axis.written(series.axis.size - 1)}",
         **built.attrs,
     )  # fmt: skip
+    if coherent:
+        result = with_ranges(parameters.Parameters(model, result), series, temperature)
     if series.lazy or (temperature is not None and temperature.lazy):
         return result
     result = result.compute()

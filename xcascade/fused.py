@@ -140,13 +140,15 @@ class Extremes:
             wet = keep.pruned(0, whole_days).place.astype(np.int64)
         stride = (len(batch.rain) + SPACER) * self.per_day
         together = max(min(_BATCH_DAYS // max(wet.size, 1), 2**29 // stride), 1)
-        keys = series_keys(task.seed, self.tile.cells.ids[cell], np.array(task.samples)[rows])
+        cells, samples = self.tile.cells, np.array(task.samples)[rows]
+        keys = series_keys(task.seed, cells.ids[cell], samples)
         fits = []
         for first in range(0, rows.size, together):
             own = keys[first : first + together]
             days = _repeated(batch, wet, own)
             stages = cascade.stages(tables, days, task.step)
-            steps, drizzle = cascade.refine(stages, days, self._work, keep=keep)
+            field = cells.field_for(task.seed, samples[first : first + together], [cell] * own.size)
+            steps, drizzle = cascade.refine(stages, days, self._work, keep=keep, field=field)
             if drizzle.place.size:
                 merged = self._work.boxes(steps.place.size + drizzle.place.size)
                 steps = first_boxes(merged, interleave(steps, drizzle, merged))

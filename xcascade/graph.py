@@ -53,11 +53,11 @@ def chunks_of(array: Any) -> Chunks:
     return array.chunks if isinstance(array, da.Array) else tuple((n,) for n in array.shape)
 
 
-def rechunked(array: Any, chunks: Chunks) -> da.Array:
-    """A Dask array in these chunks. NumPy values are neither copied nor hashed."""
+def rechunked(array: Any, chunks: Chunks, *, hashed: bool = False) -> da.Array:
+    """A Dask array in these chunks. NumPy values are not copied, and named at random or hashed."""
     if isinstance(array, da.Array):
         return array.rechunk(chunks, method="tasks")
-    name = f"values-{uuid4().hex}"
+    name = f"values-{tokenize(array, chunks) if hashed else uuid4().hex}"
     nodes = {(name, *i): DataNode((name, *i), array[where]) for i, where in blocks(chunks)}
     return da.Array(nodes, name, chunks, dtype=array.dtype)
 
@@ -96,6 +96,10 @@ class Graph:
         if not isinstance(array, da.Array):
             return self.constant("values", array)
         return self.block(array.rechunk(-1, method="tasks"), (0,) * array.ndim)
+
+    def named(self, arrays: dict[str, Any]) -> TaskRef:
+        """A task for a dictionary of whole arrays."""
+        return self.task("arrays", _named, tuple(arrays), *map(self.whole, arrays.values()))
 
     def window(self, array: da.Array, start: int, stop: int, others: Index) -> Any:
         """`start` to `stop` along the first axis of one column of blocks, as an argument."""
@@ -158,6 +162,10 @@ def _joined(parts: list[np.ndarray], start: int, stop: int) -> np.ndarray:
         pieces.append(part[max(start, 0) : stop])
         start, stop = start - len(part), stop - len(part)
     return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
+def _named(names: tuple[str, ...], *arrays: np.ndarray) -> dict[str, np.ndarray]:
+    return dict(zip(names, arrays, strict=True))
 
 
 def _nothing(*_: Any) -> None:

@@ -81,6 +81,18 @@ class Parameters:
         """The coordinates of the sets."""
         return self.dataset["wet_days"].rename("parameters")
 
+    @property
+    def coherent(self) -> bool:
+        return "coherence_range" in self.dataset
+
+    def ranges(self) -> dict[str, Any]:
+        """What coherent rain needs besides."""
+        if not self.coherent:
+            raise InputError("These parameters cannot make coherent rain; fit with coherent=True.")
+        if self.dataset["coherence_range"].dims != ("coherence_box",):
+            raise _damaged("'coherence_range' does not lie along 'coherence_box'")
+        return {name: self.dataset[name].data for name in ("coherence_box", "coherence_range")}
+
     def arrays(self) -> dict[str, Any]:
         """The fields that a simulation needs, with the axes of `cells` first; lazy if they are."""
         return {
@@ -168,6 +180,14 @@ def _check_layout(params: xr.Dataset, generator: Generator[Any]) -> None:
                 own, wanted = own.astype(np.float32), wanted.astype(np.float32)
             if own.tolist() != wanted.tolist():
                 raise _damaged(f"the labels along '{dim}' are not those of the fit")
+
+
+def checked_ranges(arrays: Arrays) -> np.ndarray:
+    """The ranges of coherent rain in km."""
+    both = arrays["coherence_range"], arrays["coherence_box"]
+    if not all(a.dtype.kind in "fiu" and a.size and ((a > 1e-3) & (a < 1e6)).all() for a in both):
+        raise _damaged("'coherence_range' does not hold distances in km")
+    return both[0]
 
 
 def usable_sets(generator: Generator[Any], arrays: Arrays) -> np.ndarray:

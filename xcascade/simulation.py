@@ -1,6 +1,6 @@
 """Daily input joined with its parameters, cut into tiles. `disaggregate` and `extreme_change` share it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -12,17 +12,19 @@ import xarray as xr
 from xcascade.cf.durations import Duration, minutes, spelled
 from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.grid import cell_size
-from xcascade.cf.identity import cell_ids
+from xcascade.cf.identity import cell_ids, places_in_km, run_ids
 from xcascade.cf.match import Match, nearest
 from xcascade.cf.series import Hints, Series, labelled
 from xcascade.cf.temperature import temperature_for
 from xcascade.errors import InputError, warn
 from xcascade.generators.base import Arrays, Batch, Generator
+from xcascade.generators.field import NoiseField
 from xcascade.graph import Chunks, Graph, Index, blocks, rechunked
 from xcascade.kernels.noise import series_keys
-from xcascade.parameters import Parameters, options_text, usable_sets
+from xcascade.parameters import Parameters, checked_ranges, options_text, usable_sets
 
 _MOST_SAMPLES = 100_000
+_COHERENCE = {False: "none: cells are independent", True: "splits follow a Gaussian field"}
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,14 @@ class Cells:
     sets: np.ndarray  # int32: each cell's set in `tables`; -1 if it has no usable one
     tables: Any
     warm_limit: np.ndarray
+    field: NoiseField | None  # with the ids of the runs as its keys
+
+    def field_for(self, seed: int, samples: Any, cells: Any) -> NoiseField | None:
+        """The field for pairs of samples and cells."""
+        if self.field is None:
+            return None
+        own = self.field.of(cells)
+        return replace(own, keys=series_keys(seed, own.keys, samples))
 
 
 @dataclass(frozen=True)
@@ -52,6 +62,7 @@ class Tile:
         return Batch(
             self.rain[:, columns], self.temperature[:, columns],
             np.maximum(self.cells.sets[columns], 0), keys, self.first_day, self.wanted,
+            self.cells.field_for(seed, sample, columns),
         )  # fmt: skip
 
 
@@ -84,7 +95,7 @@ class Simulation:
 
     def __init__(
         self, rain: Series, temperature: Series | None, params: Parameters, *, seed: int,
-        step: Duration | None, max_distance: float,
+        step: Duration | None, max_distance: float, coherent: bool | None = None,
     ) -> None:  # fmt: skip
         if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
             raise InputError(f"seed={seed!r} must be a whole number from 0 to 2**63 - 1.")
@@ -102,6 +113,11 @@ class Simulation:
         self.ids = cell_ids(rain.cells)
         self.sets = self.match.index.variable.set_dims(dict(rain.cells.sizes)).values
         self.arrays = params.arrays()
+        self.coherent = params.coherent if coherent is None else bool(coherent)
+        self._places: tuple[np.ndarray, ...] = ()
+        if self.coherent:
+            self.arrays |= params.ranges()
+            self._places = places_in_km(rain.cells), run_ids(rain.cells)
         self._warn_of_cell_size()
 
     @property
@@ -138,9 +154,14 @@ class Simulation:
         halo = days if self.halo is None else self.halo
         return max(start - halo, 0), min(stop + halo, days)
 
+    def cell_arguments(self, where: Any = ()) -> tuple[Any, ...]:
+        """What `tile_cells` needs to know of some cells."""
+        own = (np.array(values[where]) for values in (self.sets, self.ids, *self._places))
+        return self.params.cells.ndim, *own
+
     def tile(self) -> Tile:
         """All of the input, which must be in memory."""
-        cells = _cells(self.generator, self.arrays, self.params.cells.ndim, self.sets, self.ids)
+        cells = tile_cells(self.generator, self.arrays, *self.cell_arguments())
         axis = self.rain.axis
         return _tile(
             cells, self.rain.data.data, self._temperature, axis.first_day, slice(0, axis.days)
@@ -159,7 +180,7 @@ class Simulation:
             result, self.rain, title, xcascade_generator=self.generator.name,
             xcascade_options=options_text(self.generator), xcascade_seed=self.seed,
             predictor=self.generator.predictor or "none",
-            spatial_coherence="none: cells are independent", **provenance,
+            spatial_coherence=_COHERENCE[self.coherent], **provenance,
         )  # fmt: skip
 
 
@@ -173,25 +194,23 @@ class Tiling:
             for series in (run.rain, run.temperature)
         )
         self.graph = Graph(
-            name, self._rain, self._temperature, run.generator, run.arrays, run.sets, run.ids,
+            name, self._rain, self._temperature, run.generator, run.arrays, run.cell_arguments(),
             run.rain.axis, run.seed, run.step, *identity,
         )  # fmt: skip
 
     def _cut(self, values: Any) -> da.Array:
         days = values.chunks[0] if isinstance(values, da.Array) else (len(values),)
-        return rechunked(values, (days, *self.chunks))
+        # A lazy result needs the same name each time, or its store could not be resumed.
+        return rechunked(values, (days, *self.chunks), hashed=self.run.lazy)
 
     @cached_property
     def columns(self) -> dict[Index, Any]:
         """The `Cells` of each block."""
         run, graph = self.run, self.graph
-        arrays = graph.task(
-            "parameters", _named, tuple(run.arrays), *map(graph.whole, run.arrays.values())
-        )
+        arrays = graph.named(run.arrays)
         return {
             index: graph.task(
-                "tables", _cells, run.generator, arrays, run.params.cells.ndim,
-                np.array(run.sets[where]), np.array(run.ids[where]),
+                "tables", tile_cells, run.generator, arrays, *run.cell_arguments(where),
             )
             for index, where in blocks(self.chunks)
         }  # fmt: skip
@@ -209,27 +228,28 @@ class Tiling:
         )  # fmt: skip
 
 
-def _named(names: tuple[str, ...], *arrays: np.ndarray) -> Arrays:
-    return dict(zip(names, arrays, strict=True))
-
-
-def _cells(
-    generator: Generator[Any], arrays: Arrays, set_axes: int, sets: np.ndarray, ids: np.ndarray
-) -> Cells:
+def tile_cells(
+    generator: Generator[Any], arrays: Arrays, set_axes: int, sets: np.ndarray, ids: np.ndarray,
+    places: np.ndarray | None = None, runs: np.ndarray | None = None,
+) -> Cells:  # fmt: skip
+    """Cells with the tables of their sets. `arrays` have `set_axes` axes that `sets` index flat."""
     distinct, own = np.unique(np.ravel(sets), return_inverse=True)
-    fields = generator.fields()
-    chosen = {
-        name: values[np.unravel_index(distinct, values.shape[:set_axes])]
-        if set_axes
-        else values[None]
-        for name, values in ((name, np.asarray(values)) for name, values in arrays.items())
-    }
+    fields = {name: field for name, field in generator.fields().items() if field.needed}
+    chosen = {}
+    for name in (*fields, "warm_limit"):
+        values = np.asarray(arrays[name])
+        at = np.unravel_index(distinct, values.shape[:set_axes]) if set_axes else None
+        chosen[name] = values[at]
     usable = usable_sets(generator, chosen)
-    needed = {n: chosen[n][usable].astype(fields[n].dtype) for n in chosen if n in fields}
-    places = np.where(usable, np.cumsum(usable) - 1, -1).astype(np.int32)
+    needed = {name: chosen[name][usable].astype(field.dtype) for name, field in fields.items()}
     tables = generator.tables(needed) if usable.any() else None
+    field = None
+    if places is not None and runs is not None:
+        ranges = checked_ranges(arrays)
+        field = NoiseField(places.reshape(-1, 3), np.ravel(runs), arrays["coherence_box"], ranges)
+    rows = np.where(usable, np.cumsum(usable) - 1, -1).astype(np.int32)[own]
     return Cells(
-        generator, np.shape(ids), np.ravel(ids), places[own], tables, chosen["warm_limit"][own]
+        generator, np.shape(ids), np.ravel(ids), rows, tables, chosen["warm_limit"][own], field
     )
 
 

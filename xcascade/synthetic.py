@@ -100,14 +100,15 @@ def ensemble(
     )
 
 
-def write_examples(folder: str | Path, *, seed: int = 0, overwrite: bool = False) -> None:
-    """Write small synthetic files to try the package on.
+def write_examples(
+    folder: str | Path, radar: xr.Dataset, temperature: xr.Dataset, model: xr.Dataset, *,
+    overwrite: bool = False,
+) -> None:  # fmt: skip
+    """Write a `composite` and an `ensemble` as files to try the package on.
 
     They are radar.nc, temperature.nc, model.nc, gauge.csv and CORDEX-named files in cordex/.
     """
     folder = Path(folder)
-    radar, temperature = composite(seed=seed)
-    model = ensemble(seed=seed)
     files = {"radar.nc": radar, "temperature.nc": temperature, "model.nc": model}
     files |= _as_cordex(model.isel(member=slice(2), lat=slice(1, 3), lon=slice(2, 4)))
     taken = [name for name in [*files, "gauge.csv"] if (folder / name).exists()]

@@ -16,6 +16,8 @@ _MINUTES = {
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 60),
     **dict.fromkeys(("d", "day", "days"), 1440),
 }
+# The durations of DWA-A 531 from 5 min to 72 h.
+STANDARD = (5, 10, 15, 20, 30, 45, 60, 90, 120, 180, 240, 360, 540, 720, 1080, 1440, 2880, 4320)
 _WRITTEN = re.compile(r"\s*(\d{1,9}(?:\.\d{0,9})?)\s*([A-Za-z]*)\s*")
 
 
@@ -42,6 +44,8 @@ def minutes(duration: Duration) -> int:
 
 def all_minutes(durations: Duration | Iterable[Duration]) -> list[int]:
     """`minutes` of one or several durations, in the given order and without repeats."""
+    if isinstance(durations, str) and durations == "standard":
+        return list(STANDARD)
     if isinstance(durations, str) or not isinstance(durations, Iterable):
         return [minutes(durations)]
     items = np.atleast_1d(durations) if hasattr(durations, "dtype") else durations

@@ -30,7 +30,9 @@ Source = xr.Dataset | xr.DataArray
 def kind_of(array: xr.DataArray) -> str | None:
     """ "pr", "tas", "tasmin" or "tasmax", by name and CF attributes; None if unknown."""
     standard, kind = attribute(array, "standard_name"), _KINDS.get(str(array.name).lower())
-    if kind is None and _RAIN.fullmatch(standard):
+    # A single letter is rain only with units to match: "r" is also the relative humidity.
+    letter = str(array.name).lower() in ("r", "p") and attribute(array, "units").startswith("mm")
+    if kind is None and (letter or _RAIN.fullmatch(standard)):
         return "pr"
     if kind is None and standard == "air_temperature":
         methods = attribute(array, "cell_methods")

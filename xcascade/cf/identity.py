@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.grid import coordinate_pair, horizontal_dims
-from xcascade.cf.roles import Role, role
-from xcascade.errors import warn
+from xcascade.cf.grid import EARTH_RADIUS, coordinate_pair, horizontal_dims, lat_lon, unit_vectors
+from xcascade.cf.roles import METRES, Role, attribute, role
+from xcascade.errors import InputError, warn
 
 _BINS_PER_DEGREE = 1e4
 # Keeps round coordinates, and halves and quarters of a bin, away from the edges of the bins.
@@ -41,6 +41,26 @@ def run_ids(cells: xr.DataArray) -> np.ndarray:
     return np.broadcast_to(runs, cells.shape).copy()
 
 
+def places_in_km(cells: xr.DataArray) -> np.ndarray:
+    """Each cell as a point in space, along a new last axis, rounded as its id is."""
+    if pair := lat_lon(cells):
+        lat, lon = (a.variable.set_dims(dict(cells.sizes)).values for a in pair)
+        points = EARTH_RADIUS * unit_vectors(
+            _bins(lat) / _BINS_PER_DEGREE, _bins(_east(lon)) / _BINS_PER_DEGREE
+        )
+    elif (axes := coordinate_pair(cells, "y", "x")) and attribute(axes[1], "units") in METRES:
+        y, x = (a.variable.set_dims(dict(cells.sizes)).values.astype(float) for a in axes)
+        points = np.stack([x, y, 0 * x], axis=-1) * METRES[attribute(axes[1], "units")] / 1000
+    else:
+        points = np.array(np.nan)
+    if not np.isfinite(points).all():
+        raise InputError(
+            "Coherent rain needs to know where every cell lies. Give the data lat and lon, or x "
+            "and y with units of m or km; or pass coherent=False."
+        )
+    return points.round(3)
+
+
 def _mix(z: np.ndarray) -> np.ndarray:
     """One step of SplitMix64 (Steele et al., 2014)."""
     with np.errstate(over="ignore"):
@@ -57,10 +77,19 @@ def _chain(cells: xr.DataArray, parts: Iterable[xr.Variable]) -> np.ndarray:
     return np.broadcast_to(ids, cells.shape).copy()
 
 
+def _bins(values: np.ndarray) -> np.ndarray:
+    return np.floor(values.astype(np.float32).astype(float) * _BINS_PER_DEGREE + _BIN_OFFSET) + 0.0
+
+
 def _binned(coordinate: xr.Variable) -> xr.Variable:
-    single = coordinate.values.astype(np.float32).astype(float)
-    bins = np.floor(single * _BINS_PER_DEGREE + _BIN_OFFSET) + 0.0
-    return xr.Variable(coordinate.dims, _bits(bins))
+    return xr.Variable(coordinate.dims, _bits(_bins(coordinate.values)))
+
+
+def _east(lon: np.ndarray) -> np.ndarray:
+    """Rounded as a float32 file in -180..180 is, then as one in 0..360: both end at one number."""
+    east = lon.astype(float)
+    east = np.where(east >= 180, east - 360, east).astype(np.float32).astype(float)
+    return np.where(east < -_BIN_OFFSET / _BINS_PER_DEGREE, east + 360, east)
 
 
 def _bits(numbers: np.ndarray) -> np.ndarray:
@@ -69,11 +98,7 @@ def _bits(numbers: np.ndarray) -> np.ndarray:
 
 def _place(cells: xr.DataArray) -> list[xr.Variable]:
     if pair := coordinate_pair(cells, "lat", "lon"):
-        east = pair[1].values.astype(float)
-        # Round as a float32 file in -180..180 does, then as one in 0..360 does: either
-        # convention in either precision ends at the same number.
-        east = np.where(east >= 180, east - 360, east).astype(np.float32).astype(float)
-        east = np.where(east < -_BIN_OFFSET / _BINS_PER_DEGREE, east + 360, east)
+        east = _east(pair[1].values)
         return [_binned(pair[0].variable), _binned(xr.Variable(pair[1].dims, east))]
     kinds: tuple[Role, ...] = ("lat", "lon", "y", "x")
     return [_binned(v) for kind in kinds for _, v in _coordinates(cells, kind)]

@@ -12,7 +12,7 @@ from xcascade.cf.find import Source, find_rain, find_time
 from xcascade.cf.grid import grid_mapping
 from xcascade.cf.regular import looks, regular
 from xcascade.cf.roles import role
-from xcascade.cf.stamps import DayStart, Slots, Stamps, as_array, decoded, placed
+from xcascade.cf.stamps import DayStart, Slots, Stamps, as_array, decoded, noted_day_start, placed
 from xcascade.cf.time import DAY, TimeAxis
 from xcascade.cf.units import to_mm
 from xcascade.cf.values import RainCheck
@@ -135,9 +135,10 @@ def rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | None) -> Seri
     array = find_rain(source, hints.variable)
     label = label_of(array, "rain")
     raw = unpacked(source, array, label)
-    axis, slots = placed(
-        raw.stamps, label, bounds=raw.bounds, stamp=hints.stamp, day_start=hints.day_start
+    start = (
+        noted_day_start(array, raw.stamps, label) if hints.day_start is None else hints.day_start
     )
+    axis, slots = placed(raw.stamps, label, bounds=raw.bounds, stamp=hints.stamp, day_start=start)
     if axis.step == DAY // 2 and _one_value_a_day(raw.values, slots):
         # Merging variables stamped at 00:00 and at 12:00 leaves every other stamp empty.
         axis, slots = axis.with_step(DAY), as_array(slots) // 2
@@ -151,17 +152,25 @@ def rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | None) -> Seri
             f"{label} is daily, but sub-daily rain is needed here, such as 5-minute radar or "
             "gauge data. Daily rain goes to disaggregate or extreme_change."
         )
+    check = rain_check(array, hints, axis, raw.dims)
+    values = regular(raw.values, slots, check)
+    if not check.simulated:
+        check_size(values, check)
+    synthetic = source.attrs.get("synthetic") == "yes"
+    return replace(raw.series(values, axis, slots, "pr"), synthetic=synthetic)
+
+
+def rain_check(
+    array: xr.DataArray, hints: Hints, axis: TimeAxis, dims: tuple[str, ...]
+) -> RainCheck:
+    """How the values of `array` are turned into mm."""
+    label = label_of(array, "rain")
     units = hints.units or array.attrs.get("units") or array.attrs.get("unit")
     if (conversion := to_mm(units, axis.step)) is None:
         has = f"the units '{units}', which are no depth or rate of rain" if units else "no units"
         raise InputError(f"{label} has {has}. Pass units=, such as 'mm', 'mm/h' or 'kg m-2 s-1'.")
     simulated = "xcascade_generator" in array.attrs
-    check = RainCheck(label, str(units), conversion, axis, raw.dims, simulated)
-    values = regular(raw.values, slots, check)
-    if not simulated:
-        _check_size(values, check)
-    synthetic = source.attrs.get("synthetic") == "yes"
-    return replace(raw.series(values, axis, slots, "pr"), synthetic=synthetic)
+    return RainCheck(label, str(units), conversion, axis, dims, simulated)
 
 
 def _one_value_a_day(values: Any, slots: Slots) -> bool:
@@ -170,7 +179,7 @@ def _one_value_a_day(values: Any, slots: Slots) -> bool:
     return np.unique(days).size == days.size
 
 
-def _check_size(values: Any, check: RainCheck) -> None:
+def check_size(values: Any, check: RainCheck) -> None:
     wettest = None
     for sample in looks(values):
         if check.looks_real(sample):

@@ -142,6 +142,14 @@ def clock_minutes(day_start: DayStart) -> int:
     return round(value)
 
 
+def noted_day_start(array: xr.DataArray, stamps: Stamps, label: str) -> str | None:
+    """The attribute `day_start`, unless the stamps have outlived it, as after resampling."""
+    noted = array.attrs.get("day_start")
+    if noted is None or (stamps.seconds[0] // 60 - clock_minutes(noted)) % step_of(stamps, label):
+        return None
+    return noted
+
+
 def step_of(stamps: Stamps, label: str) -> int:
     """The record's step in minutes; a day for a single stamp."""
     if isinstance(stamps.seconds, range):
@@ -222,10 +230,11 @@ def _days(
     if lower is not None and (not amounts or (clock == clock[0]).all()):
         if not amounts:  # the date on which most of the day lies
             return (minutes + DAY // 2 - 1) // DAY, 0
+        if start is not None:
+            return (minutes - start + DAY // 2) // DAY, start
         # A day from 23:00 is the next date's in another time zone.
         early = int(clock[0] > DAY // 2)
-        own = int(clock[0]) - early * DAY
-        return minutes // DAY + early, own if start is None else start
+        return minutes // DAY + early, int(clock[0]) - early * DAY
     if lower is not None:
         raise InputError(
             f"The days of {label} start at different hours according to its time bounds. "

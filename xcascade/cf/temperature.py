@@ -37,7 +37,7 @@ def temperature_for(
     own, slots = placed(raw.stamps, label, bounds=raw.bounds, amounts=False)
     axis = replace(rain.axis, step=own.step, day_start=0)
     slots = _on_axis(own, slots, axis, label)
-    units = hints.temperature_units or array.attrs.get("units") or _guessed_units(raw, label)
+    units = hints.temperature_units or array.attrs.get("units") or guessed_units(raw, label)
     if (conversion := to_celsius(units)) is None:
         raise InputError(
             f"{label} has the units '{units}', which are no temperature. Pass "
@@ -46,7 +46,7 @@ def temperature_for(
     values = regular(
         raw.values, slots, TemperatureCheck(label, str(units), conversion, axis, raw.dims)
     )
-    readings = _usual_readings(raw, own, slots, conversion, label, str(units))
+    readings = usual_readings(raw, own, slots, conversion, label, str(units))
     if kind not in (None, predictor) and (kind != "tas" or readings == 1):
         raise InputError(
             f"The predictor is {predictor}, but {label} is a daily {kind}. Give {predictor}, or "
@@ -89,7 +89,7 @@ def _sample(raw: Raw) -> np.ndarray:
     return next((s for s in looks(raw.values) if not np.isnan(s).all()), np.empty(0))
 
 
-def _guessed_units(raw: Raw, label: str) -> str:
+def guessed_units(raw: Raw, label: str) -> str:
     sample = _sample(raw)
     if sample.size and np.nanmedian(sample) > 170:
         return "K"
@@ -97,7 +97,7 @@ def _guessed_units(raw: Raw, label: str) -> str:
     return "degC"
 
 
-def _usual_readings(
+def usual_readings(
     raw: Raw, own: TimeAxis, slots: Slots, conversion: Conversion, label: str, units: str
 ) -> int:
     """How many readings a day has, from a look that also checks the units."""

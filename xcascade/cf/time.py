@@ -79,12 +79,26 @@ class TimeAxis:
         """The mean length of a year in days."""
         return _YEAR_LENGTHS.get(self.calendar, 365.25)
 
+    @property
+    def noted(self) -> dict[str, str]:
+        """The attribute by which rain says that its days do not start at midnight."""
+        clock = "{:02d}:{:02d}".format(*divmod(self.day_start % DAY, 60))
+        return {"day_start": clock} if self.day_start else {}
+
     def with_step(self, step: int) -> "TimeAxis":
         return replace(self, step=step)
 
     def dates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Year, month and day of each day."""
         return dates(self.calendar, self.first_day + np.arange(self.days))
+
+    def starts(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The day number and the minute of the day at which steps start."""
+        return np.divmod(self.first_day * DAY + self.day_start + steps * self.step, DAY)
+
+    def dates_of(self, days: np.ndarray) -> list[tuple[int, int, int]]:
+        """Day numbers as year, month and day."""
+        return list(zip(*(part.tolist() for part in dates(self.calendar, days)), strict=True))
 
     def years(self) -> np.ndarray:
         """The year of each day."""
@@ -123,7 +137,7 @@ class TimeAxis:
         # Several times faster than adding a step to each date, as cftime and xarray do.
         date, first = _DATE_TYPES[self.calendar], self.day_start % DAY
         numbers = self.first_day + self.day_start // DAY + np.arange(self.days + 1)
-        days = zip(*(part.tolist() for part in dates(self.calendar, numbers)), strict=True)
+        days = self.dates_of(numbers)
         clock = [divmod(minute, 60) for minute in range(first % self.step, DAY, self.step)]
         stamps = (date(y, m, d, hour, minute) for y, m, d in days for hour, minute in clock)
         skipped = first // self.step

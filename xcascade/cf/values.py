@@ -19,7 +19,7 @@ _FLUX_LIKE, _METRE_LIKE = 0.005, 0.25
 
 @dataclass(frozen=True)
 class Check:
-    """What is done to each block of a variable. Blocks start at `corner` and hold whole days."""
+    """What is done to each block of a variable. A block starts at `corner`."""
 
     label: str
     units: str
@@ -63,6 +63,7 @@ class RainCheck(Check):
     """`simulated` rain is ours: its steps may be as large as its days."""
 
     simulated: bool = False
+    whole_days: bool = True
 
     def checked(self, block: np.ndarray, corner: tuple[int, ...]) -> np.ndarray:
         step, per_day = self.axis.step, self.axis.steps_per_day
@@ -81,7 +82,7 @@ class RainCheck(Check):
                 f"{self.described(what, where[:, bad], corner)} If its units are not "
                 f"'{self.units}', pass units=. {masked}"
             )
-        if per_day > 1 and values.sum() > _MOST_IN_A_DAY / 2:
+        if self.whole_days and per_day > 1 and values.sum() > _MOST_IN_A_DAY / 2:
             self._check_days(block, where, corner)
         if (odd := values > doubtful).any():
             what = f"above {doubtful:,.0f} mm in {spelled(step)}"

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from xcascade.errors import InputError
+from xcascade.generators.field import NoiseField
 from xcascade.generators.record import Record, Stats
 
 Arrays = dict[str, np.ndarray]
@@ -57,6 +58,7 @@ class Batch:
     keys: np.ndarray  # (cell,) uint64: a hash of seed, cell and sample
     first_day: int  # in days since 1970
     wanted: slice  # the days to be written; the others are halo
+    field: NoiseField | None = None  # for rain that is coherent in space
 
 
 _O = TypeVar("_O", bound=Options)
@@ -70,6 +72,7 @@ class Generator(ABC, Generic[_O]):
 
     name: ClassVar[str]
     options_type: ClassVar[type[Options]]
+    knows_temperature: ClassVar[bool] = True
 
     def __init__(self, options: _O, *, predictor: str | None, record_step: int) -> None:
         """Raise `InputError` here for a record or a predictor that the model cannot use."""

@@ -3,11 +3,13 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from xcascade.generators.base import Batch, Generator, Options
+from xcascade.generators.field import NoiseField
 from xcascade.kernels.boxes import (
     Boxes,
     Days,
@@ -40,7 +42,6 @@ class Stage(NamedTuple):
     random: bool = True
 
 
-Noise = Callable[[Days, Boxes, int, int], np.ndarray]
 Filter = Callable[[int, Boxes], Boxes]
 
 
@@ -66,12 +67,16 @@ class Workspace:
             self._noise = np.empty(self._words.size, np.uint32)
         return self._words[:size]
 
-    def noise(self, days: Days, boxes: Boxes, per_day: int, level: int) -> np.ndarray:
-        """An independent uint32 for each box."""
+    def noise(
+        self, days: Days, boxes: Boxes, per_day: int, level: int, field: NoiseField | None = None
+    ) -> np.ndarray:
+        """A uniform uint32 for each box: independent, or correlated in space by `field`."""
         counters = self.words(boxes.place.size)
         box_counters(days, boxes, per_day, level, counters)
         noise = self._noise[: counters.size]
         finish_noise(counters, noise)
+        if field:
+            field.apply(days, boxes, per_day, level, noise)
         return noise
 
 
@@ -110,13 +115,13 @@ class Cascade(Generator[_O]):
 
     def refine(
         self, stages: Sequence[Stage], days: Days, work: Workspace, *,
-        keep: Filter | None = None, noise: Noise | None = None,
+        keep: Filter | None = None, field: NoiseField | None = None,
     ) -> tuple[Boxes, Boxes]:  # fmt: skip
         """The wet steps of the days, and apart from them the single steps of days of drizzle.
 
-        `keep(level, boxes)` may drop boxes before a level. `noise` replaces independent numbers.
+        `keep(level, boxes)` may drop boxes before a level.
         """
-        noise = noise or work.noise
+        noise = partial(work.noise, field=field)
         wet = days.amount >= np.float32(self.options.wet_threshold * _TOLERANCE)
         boxes, drizzle = (
             Boxes(days.slot[chosen], days.amount[chosen], chosen.astype(np.uint32))
@@ -149,6 +154,7 @@ class Cascade(Generator[_O]):
                 )  # fmt: skip
                 rows, offsets = np.nonzero(part.rain.T > 0)
                 days = wet_days(part, rows, offsets, rows)
-                for steps in self.refine(self.stages(tables, days, step), days, work):
+                field = batch.field and batch.field.of(tile[1])
+                for steps in self.refine(self.stages(tables, days, step), days, work, field=field):
                     numbers = (batch.first_day + day for day in (first, start, stop))
                     scatter(days, steps, 1440 // step, *numbers, column, out)

@@ -75,14 +75,14 @@ def box_counters(days: Days, boxes: Boxes, per_day: int, level: int, out: np.nda
 def respace(boxes: Boxes, group: int, steps: int, out: Boxes) -> int:
     """Spread boxes evenly over steps of another length: `group` boxes make `steps` steps.
 
-    `group` is 2 or 4, and no box may touch more than two steps. `out` needs room for two a box.
+    `group` is a power of two, and no box may touch more than two steps. `out` needs room for two a box.
     """
     first = np.empty(group, np.int64)
     share = np.empty(group, np.float32)
     for box in range(group):
         first[box] = box * steps // group
         share[box] = min(((first[box] + 1) * group - box * steps) / steps, 1.0)
-    shift = group // 2
+    shift = int(np.log2(group) + 0.5)
     count, open_place, open_volume, open_day = 0, -1, np.float32(0), np.uint32(0)
     for i in range(boxes.place.size):
         box = np.uint64(boxes.place[i] & (group - 1))

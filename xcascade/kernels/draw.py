@@ -26,8 +26,7 @@ def widths(edges: np.ndarray) -> np.ndarray:
     return np.diff(edges.astype(np.int64), axis=-1, append=_RANGE)
 
 
-@intrinsic
-def outcome(typing: Any, edges: Any, row: Any, number: Any) -> Any:
+def _outcome(typing: Any, edges: Any, row: Any, number: Any) -> Any:
     """The outcome in `edges[row]` of a 31-bit number, from a single vector comparison.
 
     Written in LLVM's portable vector types because Numba would compare 16 times.
@@ -47,3 +46,6 @@ def outcome(typing: Any, edges: Any, row: Any, number: Any) -> Any:
     if edges.dtype != types.uint32 or edges.layout != "C":
         return None
     return types.uint64(edges, types.int64, types.uint32), generate
+
+
+outcome: Any = intrinsic(_outcome)

@@ -1,0 +1,41 @@
+"""xcascade export"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from xcascade.cli import options as o
+from xcascade.cli.inputs import chosen, files_of, opened
+from xcascade.cli.results import Target
+
+
+def export(
+    source: Annotated[list[str], Argument(help="A result, or any rain that can be read.")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="Where to write: .nc, .zarr, .csv, or .dat for SWMM.")
+    ],
+    select: o.Select = None,
+    near: o.Near = None,
+    missing_as_dry: Annotated[
+        bool, Option("--missing-as-dry", help="Allow gaps in a SWMM file, which cannot mark them.")
+    ] = False,
+    variable: o.Variable = None,
+    units: o.Units = None,
+    stamp: o.Stamp = None,
+    read_option: o.ReadOption = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write chosen cells of a result in another format.
+
+    \b
+    Examples:
+      xcascade export fine.zarr --near 51.0,10.0 --select sample=0 -o rain.dat
+      xcascade export change.zarr --select period=far -o change.csv
+    """
+    target = Target(output, overwrite, files_of(source))
+    data = opened(source, read_option, variable=variable, units=units, stamp=stamp)
+    chosen(data, select, near).cascade.write(
+        target.output, overwrite=overwrite, missing_as_dry=missing_as_dry
+    )
+    print(f"Wrote {output}")

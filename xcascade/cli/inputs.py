@@ -1,0 +1,54 @@
+"""Opening what a command is given."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xcascade.cli.options import settings
+from xcascade.errors import InputError
+
+
+def opened(paths: list[str], read_option: list[str] | None = None, **hints: Any) -> xr.Dataset:
+    """`read`, made lazy, so that results stream to their file."""
+    from xcascade.io.read import read
+
+    options = settings(read_option) | {k: v for k, v in hints.items() if v is not None}
+    known = list(inspect.signature(read).parameters)[1:]
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"read has no option '{unknown[0]}'; it has {', '.join(known)}.")
+    data = read(paths, **options)
+    return data if any(v.chunks for v in data.data_vars.values()) else data.chunk()
+
+
+def temperature_files(paths: list[str] | None, units: str | None) -> xr.Dataset | None:
+    """The files of --temperature, if there are any."""
+    return opened(paths, temperature_units=units) if paths else None
+
+
+def chosen(data: xr.Dataset, select: list[str] | None, near: list[str] | None) -> xr.Dataset:
+    """The part of `data` that --select and --near name."""
+    from xcascade.cf.select import by_labels, by_places
+
+    for pair in select or []:
+        name, equals, text = pair.partition("=")
+        if not equals:
+            raise InputError(f"--select {pair} lacks a value; write NAME=VALUE.")
+        data = by_labels(data, name, text)
+    return by_places(data, [_place(text) for text in near]) if near else data
+
+
+def _place(text: str) -> tuple[float, float]:
+    try:
+        lat, lon = map(float, text.split(","))
+    except ValueError:
+        raise InputError(f"--near {text} is no place; write it like 51.16,14.95.") from None
+    return lat, lon
+
+
+def files_of(*sources: list[str] | Path | None) -> list[Path]:
+    """Every file or store behind some arguments."""
+    from xcascade.io.paths import find_files
+
+    return [path for source in sources if source for path in find_files(source)]

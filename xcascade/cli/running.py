@@ -1,0 +1,115 @@
+"""Where a command's work runs, and the bar that shows it."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from xcascade.errors import InputError
+
+Counts = Callable[[], tuple[int, int]]
+
+_MOST_WORKERS = 1024
+
+
+class Running:
+    """A context in which Dask uses threads, local workers or a cluster."""
+
+    def __init__(self, workers: int | None, scheduler: str | None, quiet: bool) -> None:
+        if workers is not None and scheduler is not None:
+            raise InputError("Give --workers or --scheduler, not both.")
+        if workers is not None and not 1 <= workers <= _MOST_WORKERS:
+            raise InputError(f"--workers {workers} must be from 1 to {_MOST_WORKERS}.")
+        self._workers, self._scheduler, self._quiet = workers, scheduler, quiet
+        self._client: Any = None
+        self._stack = ExitStack()
+
+    def __enter__(self) -> "Running":
+        if self._workers is None and self._scheduler is None:
+            return self
+        from distributed import Client, LocalCluster
+
+        with ExitStack() as stack:
+            address = self._scheduler or stack.enter_context(
+                LocalCluster(
+                    n_workers=self._workers,
+                    threads_per_worker=1,
+                    dashboard_address=None,
+                    silence_logs=logging.CRITICAL,
+                    # Workers send their warnings here, where each is shown once.
+                    env={"PYTHONWARNINGS": "ignore"},
+                )
+            )
+            try:
+                self._client = stack.enter_context(Client(address, timeout=20))
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at {address}; check the address, which looks "
+                    "like tcp://host:8786."
+                ) from error
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    @property
+    def threads(self) -> int:
+        """How many tasks run at once."""
+        from dask.system import CPU_COUNT
+
+        return max(sum(self._client.nthreads().values()), 1) if self._client else CPU_COUNT
+
+    @contextmanager
+    def progress(self, title: str) -> Iterator[Callable[[str], None]]:
+        """Show the tasks that are computed within. Yields a function that changes the title."""
+        from rich.console import Console
+        from rich.progress import Progress, TimeElapsedColumn
+
+        columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+        bar = Progress(*columns, console=Console(stderr=True), disable=self._quiet)
+        line, stop = bar.add_task(title, total=None), threading.Event()
+
+        def follow(counts: Counts) -> None:
+            while not stop.wait(0.5):
+                with suppress(OSError):
+                    done, total = counts()
+                    bar.update(line, completed=done, total=total or None)
+
+        with bar, self._counting() as counts:
+            thread = threading.Thread(target=follow, args=[counts], daemon=True)
+            thread.start()
+            try:
+                yield lambda text: bar.update(line, description=text)
+            finally:
+                stop.set()
+                thread.join()
+            bar.update(line, completed=1, total=1)
+
+    @contextmanager
+    def _counting(self) -> Iterator[Counts]:
+        if self._client:
+            yield lambda: self._client.run_on_scheduler(_cluster_counts)
+            return
+        from dask.callbacks import Callback
+
+        states: list[dict[str, Any]] = []
+
+        def counts() -> tuple[int, int]:
+            if not states:
+                return 0, 0
+            sizes = [len(states[0][kind]) for kind in ("finished", "ready", "waiting", "running")]
+            return sizes[0], sum(sizes)
+
+        def started(graph: Any, state: dict[str, Any]) -> None:
+            states[:] = [state]
+
+        with Callback(start_state=started):
+            yield counts
+
+
+def _cluster_counts(dask_scheduler: Any) -> tuple[int, int]:
+    states = [group.states for group in dask_scheduler.task_groups.values()]
+    done = sum(s["memory"] + s["released"] + s["forgotten"] for s in states)
+    return done, sum(sum(s.values()) for s in states)

@@ -1,0 +1,54 @@
+"""Writing a result in the format that its name asks for."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xcascade.errors import InputError
+from xcascade.io import zarr_store
+from xcascade.io.csv_out import write_csv
+from xcascade.io.estimate import refuse_if_too_large
+from xcascade.io.files import check_free, whole_file
+from xcascade.io.netcdf_out import write_netcdf
+from xcascade.io.swmm import write_swmm
+from xcascade.parameters import load
+
+_SUFFIXES = (".nc", ".nc4", ".zarr", ".csv", ".dat")
+
+
+def check_output(path: Path, overwrite: bool) -> None:
+    """Refuse a name that cannot be written, before any work is done for it."""
+    if path.suffix.lower() not in _SUFFIXES:
+        raise InputError(
+            f"The name {path.name} gives no format. End it in .nc, .zarr, .csv, or .dat for SWMM."
+        )
+    (zarr_store.check_free if path.suffix.lower() == ".zarr" else check_free)(path, overwrite)
+
+
+def write(
+    data: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], *, overwrite: bool = False,
+    missing_as_dry: bool = False, identity: Mapping[str, Any] | None = None,
+    report: Callable[[str], None] = lambda _: None,
+) -> None:  # fmt: skip
+    """Write `data`. An unfinished Zarr store is resumed if it was begun with the same `identity`."""
+    path = Path(path).expanduser()
+    check_output(path, overwrite)
+    suffix = path.suffix.lower()
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="pr" if data.name is None else data.name)
+    if "xcascade_format" in data.attrs:
+        data = load(data.compute()).dataset  # Tile by tile, a fit would read its record each time.
+    if suffix == ".zarr":
+        zarr_store.write_zarr(data, path, overwrite, identity, report)
+        return
+    with whole_file(path, overwrite) as partial:
+        if suffix == ".csv":
+            write_csv(data, partial)
+        elif suffix == ".dat":
+            write_swmm(data, partial, missing_as_dry=missing_as_dry)
+        else:
+            refuse_if_too_large(data, path)
+            write_netcdf(data, partial)

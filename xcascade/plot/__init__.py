@@ -1,0 +1,1 @@
+"""Figures on matplotlib axes that the caller may pass in."""

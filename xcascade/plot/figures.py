@@ -1,0 +1,82 @@
+"""What all figures share: axes, colours, labels and saving."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from xcascade.errors import InputError
+from xcascade.io.files import whole_file
+
+# Okabe and Ito's palette, which readers with any colour vision can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
+_MOST_PANELS = 120
+
+
+def panels(
+    ax: Any, rows: int, columns: int, size: tuple[float, float], **shared: Any
+) -> tuple[Figure, np.ndarray]:
+    """A figure and its (row, column) axes: the caller's, or new ones of `size` inches each."""
+    if rows * columns > _MOST_PANELS:
+        raise InputError(
+            f"This would be {rows * columns} panels, and the limit is {_MOST_PANELS}. Select some "
+            "durations and return periods first, with .sel()."
+        )
+    if ax is None:
+        inches = (size[0] * columns + 1, size[1] * rows + 0.5)
+        return plt.subplots(
+            rows, columns, figsize=inches, squeeze=False, layout="constrained", **shared
+        )
+    axes = np.array(ax, object)
+    if axes.size != rows * columns:
+        raise InputError(
+            f"This figure has {rows} x {columns} panels, but ax= holds {axes.size}. Pass as many "
+            "axes, or select a part first, with .sel()."
+        )
+    return axes.flat[0].figure, axes.reshape(rows, columns)
+
+
+def needed(data: object, name: str, origin: str) -> xr.DataArray:
+    """A variable of a result, in memory."""
+    if isinstance(data, xr.DataArray) and data.name == name:
+        return data.compute()
+    if not isinstance(data, xr.Dataset) or name not in data:
+        raise InputError(f"This figure needs '{name}'; call it on the result of {origin}.")
+    return data[name].compute()
+
+
+def with_dims(values: xr.DataArray, *dims: str) -> xr.DataArray:
+    """`values` with the dimensions that a selection made scalars."""
+    return values.expand_dims(
+        [dim for dim in dims if dim not in values.dims and dim in values.coords]
+    )
+
+
+def plain(text: object) -> str:
+    """A user's label as matplotlib must get it, or it would take dollar signs for mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def finished(figure: Figure, attrs: Mapping[Any, Any], own: bool, title: str) -> Figure:
+    """Give a figure of our own its title. Synthetic data is marked in any."""
+    synthetic = "synthetic" in str(attrs.get("title", "")).lower()
+    if own:
+        figure.suptitle(title + " (synthetic data)" * synthetic)
+    elif synthetic:
+        figure.text(0.995, 0.005, "synthetic data", ha="right", va="bottom", fontsize="small")
+    return figure
+
+
+def saved(
+    draw: Callable[[xr.Dataset], Figure], data: xr.Dataset, path: Path, overwrite: bool
+) -> None:
+    """Draw without a screen, and write the picture."""
+    plt.switch_backend("agg")
+    figure = draw(data)
+    with whole_file(path, overwrite) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=130)
+    plt.close(figure)
