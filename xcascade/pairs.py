@@ -1,10 +1,13 @@
 """Characteristics of rain at two places (Müller and Haberlandt 2018, after Wilks 1998)."""
 
+from numbers import Real
+
 import numpy as np
 import xarray as xr
 
 from xcascade.cf.grid import lat_lon, unit_vectors
 from xcascade.errors import InputError
+from xcascade.kernels.pairs import MEASURES, SUMS, describe
 
 PAIR_MEASURES = {
     "joint_occurrence": "share of steps that are wet at both places",
@@ -12,6 +15,13 @@ PAIR_MEASURES = {
     "wet_correlation": "correlation over the steps that are wet at both places",
     "continuity_ratio": "mean wet amount if the other place is dry, over that if it is wet",
 }
+
+
+def wet_above(threshold: float) -> float:
+    """What a wet step exceeds. One that is the threshold, but for rounding, does not."""
+    if not isinstance(threshold, Real) or not 0 <= threshold < np.inf:
+        raise InputError(f"spell_threshold={threshold!r} must be in mm a step, such as 0.15.")
+    return float(threshold) * (1 + 1e-5)
 
 
 def points(cells: xr.DataArray) -> np.ndarray:
@@ -24,19 +34,8 @@ def points(cells: xr.DataArray) -> np.ndarray:
 
 
 def pair_measures(sums: np.ndarray) -> np.ndarray:
-    """`PAIR_MEASURES` along the last axis, from the sums of `kernels.pairs.pair_sums`.
-
-    The continuity ratio depends on which place is the first; this is the mean of both ways.
-    """
-    every, both, alone = np.split(np.moveaxis(sums, -1, 0), [6, 12])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        continuity = (alone[1] / alone[0] / both[1] + alone[3] / alone[2] / both[2]) * both[0] / 2
-        measures = [both[0] / every[0], _pearson(*every), _pearson(*both), continuity]
-    return np.stack(measures, axis=-1)
-
-
-def _pearson(*sums: np.ndarray) -> np.ndarray:
-    count, x, y, xx, yy, xy = sums
-    first, second = count * xx - x * x, count * yy - y * y
-    varies = (first > 1e-9 * count * xx) & (second > 1e-9 * count * yy) & (count > 2)
-    return np.where(varies, (count * xy - x * y) / np.sqrt(first * second), np.nan)
+    """`PAIR_MEASURES`, then the overlap of wet steps, from (..., SUMS) of `pair_sums`."""
+    rows = np.ascontiguousarray(sums).reshape(-1, SUMS)
+    out = np.empty((len(rows), MEASURES))
+    describe(rows, out)
+    return out.reshape(*sums.shape[:-1], MEASURES)

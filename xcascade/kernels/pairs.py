@@ -9,6 +9,9 @@ from xcascade.kernels.jit import kernel
 # Count, x, y, xx, yy and xy of all steps; the same of steps that are wet at both places; count
 # and amount of the steps that are wet at the first place alone; the same for the second.
 SUMS = 16
+# Joint occurrence, correlation, correlation of wet steps, continuity ratio, and the overlap: joint
+# occurrence over the geometric mean of the two places' wet shares.
+MEASURES = 5
 
 
 @kernel
@@ -53,3 +56,29 @@ def pair_sums(
                     sums[pair, at] += 1.0
                     sums[pair, at + 1] += max(x, y)
     return sums
+
+
+@kernel
+def _pearson(sums: np.ndarray, pair: int, at: int) -> float:
+    count, x, y = sums[pair, at], sums[pair, at + 1], sums[pair, at + 2]
+    xx, yy = count * sums[pair, at + 3], count * sums[pair, at + 4]
+    if count < 3 or xx - x * x <= 1e-9 * xx or yy - y * y <= 1e-9 * yy:
+        return np.nan
+    return (count * sums[pair, at + 5] - x * y) / math.sqrt((xx - x * x) * (yy - y * y))
+
+
+@kernel
+def describe(sums: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` (pair, MEASURES). The continuity ratio is the mean of its two directions."""
+    for pair in range(sums.shape[0]):
+        both, first, second = sums[pair, 6], sums[pair, 12], sums[pair, 14]
+        out[pair, 0] = both / sums[pair, 0]
+        out[pair, 1] = _pearson(sums, pair, 0)
+        out[pair, 2] = _pearson(sums, pair, 6)
+        out[pair, 3] = np.nan
+        if min(both, first, second) > 0:
+            ways = sums[pair, 13] / (first * sums[pair, 7]) + sums[pair, 15] / (
+                second * sums[pair, 8]
+            )
+            out[pair, 3] = ways * both / 2
+        out[pair, 4] = both / math.sqrt((both + first) * (both + second))

@@ -13,14 +13,13 @@ from xcascade.cf.series import Series
 from xcascade.cf.time import TimeAxis
 from xcascade.frequency import Frequency
 from xcascade.graph import Chunks, chunks_of, even, rechunked, tiled
+from xcascade.pairs import wet_above
 
 Measures = dict[str, xr.DataArray]
 # Given the chunks of days and cells that are wanted, fine rain over (time, sample, ...).
 Supply = Callable[[Chunks], Series]
 
 _BLOCK_VALUES = 2**24
-# A step that is the threshold, but for rounding, is not above it.
-TOLERANCE = 1 + 1e-5
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class Record:
     @property
     def wet_above(self) -> float:
         """What a step must exceed to count as wet."""
-        return self.spell_threshold * TOLERANCE
+        return wet_above(self.spell_threshold)
 
     @cached_property
     def rain(self) -> Series:

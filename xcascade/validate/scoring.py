@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,18 @@ from xcascade.errors import InputError, warn
 from xcascade.fit import Pool
 from xcascade.frequency import Durations, Frequency, ReturnPeriods
 from xcascade.generators.base import check_choice
+from xcascade.pairs import wet_above
 from xcascade.simulation import sample_range
-from xcascade.validate import correlation, depths, quantiles, scaling, spatial, spells, warm_days
+from xcascade.validate import (
+    correlation,
+    depths,
+    events,
+    quantiles,
+    scaling,
+    spatial,
+    spells,
+    warm_days,
+)
 from xcascade.validate.days import daily_sums
 from xcascade.validate.given import beside, with_samples
 from xcascade.validate.record import Measures, Record, Supply
@@ -37,6 +46,7 @@ GROUPS: dict[str, Callable[[Record], Measures]] = {
     "scaling": scaling.measure,
     "spatial": spatial.measure,
     "warm_days": warm_days.measure,
+    "events": events.measure,
 }
 _DURATIONS = (15, 30, 60, 120, 360)
 _DIMENSIONS = {
@@ -72,11 +82,10 @@ def validate(
     spell_threshold
         A step above so many mm is wet.
     """
-    if not isinstance(spell_threshold, Real) or not 0 <= spell_threshold < math.inf:
-        raise InputError(f"spell_threshold={spell_threshold!r} must be mm a step, such as 0.15.")
+    wet_above(spell_threshold)
     fine = rain(source, hints, daily=False)
     check_names(fine.cells, set(_DIMENSIONS))
-    _check_size(fine)
+    check_size(fine)
     warmth = None
     if temperature is not None or predictor is not None:
         warmth = temperature_for(
@@ -195,7 +204,7 @@ def _common_step(series: list[Series], wanted: Duration | None) -> int:
     return step
 
 
-def _check_size(fine: Series) -> None:
+def check_size(fine: Series) -> None:
     if not fine.lazy:
         return
     size = 4 * fine.axis.size * math.prod(fine.data.data.chunksize[1:])

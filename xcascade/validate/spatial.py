@@ -116,7 +116,7 @@ def _pair_sums(
 
 
 def _band_means(sums: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
-    values, starts = pair_measures(sums), np.cumsum([0, *sizes[:-1]])
+    values, starts = pair_measures(sums)[..., : len(PAIR_MEASURES)], np.cumsum([0, *sizes[:-1]])
     known = np.isfinite(values)
     count = np.add.reduceat(known.astype(int), starts, axis=-2)
     total = np.add.reduceat(np.where(known, values, 0), starts, axis=-2)

@@ -8,9 +8,9 @@ import numpy as np
 
 from xcascade.cf.series import Series
 from xcascade.graph import chunks_of, rechunked, tiled
-from xcascade.validate.record import TOLERANCE, Measures, Record
+from xcascade.validate.record import Measures, Record
 
-_WET_DAY = 1.0  # mm
+_WET_DAY = 1 - 1e-5  # 1 mm, but for rounding
 _WARMEST = 0.15
 _FEWEST_DAYS = 10
 _BLOCK_VALUES = 2**22
@@ -25,12 +25,12 @@ def split(daily: Series, temperature: Series) -> tuple[Any, Any]:
         limit = da.map_blocks(_limit, rain, warmth, meta=rain._meta)
     else:
         limit = _limit(rain, warmth)
-    return warmth <= limit, (warmth > limit) & (rain * TOLERANCE >= _WET_DAY)
+    return warmth <= limit, (warmth > limit) & (rain >= _WET_DAY)
 
 
 def _limit(rain: np.ndarray, warmth: np.ndarray) -> np.ndarray:
     """Each cell's limit, repeated for each day; NaN without a wet day of known temperature."""
-    ordered = np.sort(np.where(rain * TOLERANCE >= _WET_DAY, warmth, np.nan), axis=0)
+    ordered = np.sort(np.where(rain >= _WET_DAY, warmth, np.nan), axis=0)
     count = (~np.isnan(ordered)).sum(axis=0, keepdims=True)
     rest = count - np.round(count * _WARMEST).astype(int)
     return np.broadcast_to(np.take_along_axis(ordered, np.maximum(rest - 1, 0), 0), rain.shape)
