@@ -10,7 +10,7 @@ from xcascade.generators.base import Arrays, Field
 from xcascade.generators.cascade import Stage
 from xcascade.generators.parts import POSITIONS, ClassOptions, Part
 from xcascade.generators.record import Record, Stats
-from xcascade.generators.temperature import TemperatureClasses, shares
+from xcascade.generators.temperature import FEWEST_SPLITS, TemperatureClasses, shares
 from xcascade.kernels.boxes import Boxes, Days
 from xcascade.kernels.classes import count_halvings, sum_by_position
 from xcascade.kernels.draw import OUTCOMES, lower_edges, widths
@@ -23,7 +23,7 @@ _STARTING, _ENDING = 1, 2
 
 
 class Tables(NamedTuple):
-    thresholds: np.ndarray  # (level, set, position)
+    thresholds: np.ndarray  # (level, set and class, position)
     edges: list[np.ndarray]  # for each scale, rows of (set, class, position, volume class)
     slopes: list[np.ndarray]
     starts: np.ndarray
@@ -61,18 +61,27 @@ class Halvings(Part):
             yield level, *record.split(minutes, 2)
 
     def sum_volumes(self, record: Record) -> Stats:
-        volumes, counts = np.zeros((2, len(self.seen), record.sets, len(self.positions)), np.int64)
+        # Negative in the halo, like the set.
+        table = record.set * np.int32(self.classes.size) + self.classes.of(record.temperature)
+        shape = (2, len(self.seen), record.sets * self.classes.size, len(self.positions))
+        volumes, counts = np.zeros(shape, np.int64)
         for level, boxes, parts in self._observed(record):
-            where = self.locate(boxes, parts)
-            sum_by_position(boxes, where, record.set, volumes[level], counts[level])
+            sum_by_position(boxes, self.locate(boxes, parts), table, volumes[level], counts[level])
         return {"volumes": volumes, "boxes": counts}
 
-    @staticmethod
-    def _mean_volumes(stats: Stats) -> np.ndarray:
-        """By (level, set, position). A position that never occurs takes the level's mean."""
-        volumes, boxes = stats["volumes"], stats["boxes"]
+    def _mean_volumes(self, stats: Stats) -> np.ndarray:
+        """By (level, set, class, position).
+
+        A thin class takes the mean for all temperatures, a position that never occurs the level's.
+        """
+        volumes, boxes = (
+            self.classes.with_total(stats[name].reshape(-1, self.classes.size, len(self.positions)))
+            for name in ("volumes", "boxes")
+        )
         overall = volumes.sum(-1, keepdims=True) / np.maximum(boxes.sum(-1, keepdims=True), 1)
-        return np.where(boxes > 0, volumes / np.maximum(boxes, 1), overall)
+        means = np.where(boxes > 0, volumes / np.maximum(boxes, 1), overall)
+        means = np.where(boxes >= FEWEST_SPLITS, means, means[:, -1:])
+        return means.reshape(len(self.seen), -1, *means.shape[1:])
 
     def count_splits(self, record: Record, known: Stats) -> Stats:
         classes, means = self.classes.of(record.temperature), self._mean_volumes(known)
@@ -84,16 +93,16 @@ class Halvings(Part):
         return {"halvings": halvings}
 
     def estimate(self, stats: Stats) -> Arrays:
-        counts = self.classes.with_total(np.moveaxis(stats["halvings"], 0, 2)) / 2
+        counts = np.moveaxis(stats["halvings"], 0, 2) / 2
         if self.mirrored:
             counts[..., _STARTING, :, :] += counts[..., _ENDING, :, ::-1]
             counts[..., _ENDING, :, :] = counts[..., _STARTING, :, ::-1]
         bins = counts[..., 1:-1]
         kinds = np.stack([counts[..., 0], counts[..., -1], bins.sum(axis=-1)], axis=-1)
         means = self._mean_volumes(stats)[[self.seen.index(minutes) for minutes in self.seen_as]]
-        as_intensity = np.divide(self.boxes, self.seen_as)[:, None, None]
+        as_intensity = np.divide(self.boxes, self.seen_as)[:, None]
         return {
-            "volume_threshold": np.moveaxis(means * as_intensity, 0, 1) / PER_MM,
+            "volume_threshold": np.moveaxis(means, 0, 2) * as_intensity / PER_MM,
             "split_probability": shares(kinds, widen=[4, 3, 2]),
             "split_count": kinds,
             "x_probability": shares(bins, widen=[4, 3, 2]),
@@ -104,7 +113,10 @@ class Halvings(Part):
         box = ("temperature_class", "scale", "position", "volume_class")
         return {
             "volume_threshold": Field(
-                ("box", "position"), "float32", "volume above which a box is high", "mm"
+                ("temperature_class", "box", "position"),
+                "float32",
+                "volume above which a box is high",
+                "mm",
             ),
             "split_probability": Field((*box, "split"), "float32", "probability of the split"),
             "split_count": Field((*box, "split"), "int64", "splits observed", needed=False),
@@ -141,8 +153,9 @@ class Halvings(Part):
         edges = [lower_edges(outcomes[:, :, scale]) for scale in range(self.scales)]
         rise = np.zeros(OUTCOMES)
         rise[1 : self.bins + 1] = 1 / self.bins
+        thresholds = params["volume_threshold"].reshape(-1, len(self.boxes), len(self.positions))
         return Tables(
-            thresholds=np.ascontiguousarray(np.moveaxis(params["volume_threshold"], 1, 0)),
+            thresholds=np.ascontiguousarray(np.moveaxis(thresholds, 1, 0)),
             edges=edges,
             slopes=[(rise / np.maximum(widths(rows), 1)).astype(np.float32) for rows in edges],
             starts=np.clip((np.arange(OUTCOMES) - 1) / self.bins, 0, 1).astype(np.float32),
@@ -152,7 +165,7 @@ class Halvings(Part):
         def split(level: int, boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
             scale = self.scale_of[self.seen_as[level]]
             return self.draw(
-                boxes, noise, days.set, table, tables.thresholds[level], tables.edges[scale],
+                boxes, noise, table, table, tables.thresholds[level], tables.edges[scale],
                 tables.starts, tables.slopes[scale], out,
             )  # fmt: skip
 

@@ -91,7 +91,9 @@ class PrecedingGenerator(Assembled[Preceding]):
         work, width = Workspace(), max(_TILE_DAYS // len(batch.rain), 1)
         first, last = (batch.first_day + day for day in (batch.wanted.start, batch.wanted.stop))
         for column in range(0, batch.rain.shape[1], width):
-            rows, offsets = np.nonzero(batch.rain[:, column : column + width].T > 0)
+            columns = slice(column, column + width)
+            rows, offsets = np.nonzero(batch.rain[:, columns].T > 0)
             days = wet_days(batch, rows, offsets, column + rows)
-            for steps in self.refine(self.stages(tables, days, step), days, work):
+            field = batch.field and batch.field.of(columns)
+            for steps in self.refine(self.stages(tables, days, step), days, work, field=field):
                 scatter(days, steps, 1440 // step, first, first, last, column, out)

@@ -25,16 +25,21 @@ def count_halvings(
 ) -> None:  # fmt: skip
     """Count splits twice over in (set, class, position, volume class, outcome).
 
+    A box counts for its day's class and for the last, which is all temperatures, each time against
+    its own one of `thresholds` (set, class, position).
+
     Outcomes run from 0/1 through the bins of x to 1/0. Gauges put many splits exactly on a bin's
     edge (1/2 above all); these go half to each side, or rain would drift to one side of the box.
     """
-    bins = counts.shape[-1] - 2
+    bins, last = counts.shape[-1] - 2, counts.shape[1] - 1
     for i in range(positions.size):
         which, where, volume = sets[level.day[i]], positions[i], level.volume[i]
         if where < 0 or which < 0:
             continue
-        high = int(volume > thresholds[which, where])
         scaled = bins * first[i] / volume
-        warmth = classes[level.day[i]]
-        counts[which, warmth, where, high, int(np.ceil(scaled)) + (first[i] == volume)] += 1
-        counts[which, warmth, where, high, int(scaled) + (first[i] > 0)] += 1
+        lower, upper = int(np.ceil(scaled)) + (first[i] == volume), int(scaled) + (first[i] > 0)
+        own = np.int64(classes[level.day[i]])
+        for warmth, weight in ((own, np.int64(own != last)), (last, 1)):
+            high = int(volume > thresholds[which, warmth, where])
+            counts[which, warmth, where, high, lower] += weight
+            counts[which, warmth, where, high, upper] += weight
