@@ -15,7 +15,9 @@ from xcascade.kernels.observed import PER_MM, Level, coarsen, positions
 
 _COARSEST = 32 * 60
 _FEWEST_EVENTS = 10
-_TRANSITIONS, _SHARPNESSES = 9, (1.25, 1.5, 2.0, 3.0, 5.0)
+_TRANSITIONS, _SHARPNESSES = 9, (1.5, 2.0, 3.0, 5.0)
+# A sigmoid with more of its change beyond the coarsest boxes would leave its end to chance.
+_UNFINISHED = 0.25
 
 
 def fine_weight(hours: np.ndarray, rate: np.ndarray, sharpness: np.ndarray) -> np.ndarray:
@@ -47,7 +49,8 @@ class EventFit:
 
     def durations(self, record: Record, known: Stats) -> Stats:
         events, _, sets = self._events(record, known)
-        means = known["volumes"] / np.maximum(known["boxes"], 1)
+        threshold, growth = self._thresholds(known)
+        means = PER_MM * threshold[..., None] * (box_minutes(self.step) / 60) ** growth[..., None]
         shape, splits = (record.sets, 4, 2), []
         for level, (own, where, whole, first) in enumerate(self._halvings(record)):
             flat = 8 * own + 2 * where + (whole > means[own, where, level])
@@ -130,17 +133,23 @@ class EventFit:
             "event_count": moments[0],
         }
 
-    def _cascade(self, stats: Stats) -> Arrays:
-        hours, splits = box_minutes(self.step) / 60, stats["splits"]
+    def _thresholds(self, stats: Stats) -> tuple[np.ndarray, np.ndarray]:
+        """The power law of each position's mean volume, which holds for boxes of any length."""
         boxes, volumes = _or_pooled(stats["boxes"], stats["volumes"], axes=(1,))
         log_mean = np.log(np.maximum(volumes, 1) / np.maximum(boxes, 1) / PER_MM)
-        growth, log_threshold = curves.line(np.log(hours), log_mean, curves.trust(boxes))
+        log_hours = np.log(box_minutes(self.step) / 60)
+        growth, log_threshold = curves.line(log_hours, log_mean, curves.trust(boxes))
+        return np.exp(log_threshold), growth
+
+    def _cascade(self, stats: Stats) -> Arrays:
+        hours, splits = box_minutes(self.step) / 60, stats["splits"]
+        threshold, growth = self._thresholds(stats)
         shared, uneven = _or_pooled(splits[..., 2, :], stats["unevenness"], axes=(1, 2))
         log_shapes = np.log(curves.beta_shape(uneven, shared))
         slope, log_shape = curves.line(np.log(hours), log_shapes, curves.trust(shared))
         counts = _or_pooled(splits.sum(axis=3), *np.moveaxis(splits, 3, 0), axes=(1, 2))[1:]
         return _sigmoids(np.stack(counts, axis=3), hours) | {
-            "volume_threshold": np.exp(log_threshold),
+            "volume_threshold": threshold,
             "volume_exponent": growth,
             "evenness": np.exp(log_shape),
             "evenness_decay": -slope,
@@ -163,8 +172,11 @@ def _sigmoids(counts: np.ndarray, hours: np.ndarray) -> Arrays:
     observed, weights = counts / np.maximum(boxes, 1), curves.trust(boxes)
     least = np.full(counts.shape[:-2], np.inf)
     ends, shape = np.empty((2, *counts.shape[:-1])), np.empty((2, *least.shape))
-    for rate, sharpness in product(1 / np.geomspace(*hours[[0, -1]], _TRANSITIONS), _SHARPNESSES):
+    rates = 1 / np.geomspace(hours[0], hours[-1], _TRANSITIONS)
+    for rate, sharpness in product(rates, _SHARPNESSES):
         fine = fine_weight(hours, rate, np.array(sharpness))
+        if fine[-1] > _UNFINISHED:
+            continue
         slope, intercept = curves.line(fine, observed, weights)
         own = np.maximum([intercept + slope, intercept], 1e-9)
         own /= own.sum(axis=-1, keepdims=True)

@@ -150,7 +150,10 @@ class EventsGenerator(Parametric[Events]):
             "volume_exponent": (box[:1], "its power of the box length", "1"),
         }
         return {
-            **{name: Field(dims, "float32", *text) for name, (dims, *text) in described.items()},
+            **{
+                name: Field(dims, "float32", text, units)
+                for name, (dims, text, units) in described.items()
+            },
             "event_count": Field(classes, "int64", "events observed", needed=False),
             "split_count": Field((*split, "box"), "int64", "splits observed", needed=False),
         }
@@ -195,7 +198,7 @@ class EventsGenerator(Parametric[Events]):
         )  # fmt: skip
 
     def spread(self, tables: Tables, pulses: Pulses, step: int, out: np.ndarray) -> None:
-        """Add the rain of events, in steps of the fit, to `out` (time, cell) in steps of `step`."""
+        """Write events, in steps of the fit, into zeros (time, cell) in steps of `step`."""
         kernels.spread(
             pulses, _CASCADES[self.options.cascade][0], tables.splits, tables.thresholds,
             quantile_table(), 2 * int(pulses.length.max(initial=0)), step // self.step, out,
@@ -209,8 +212,7 @@ class EventsGenerator(Parametric[Events]):
                 "Events(min_dry='12h'), say."
             )
         least = np.float32(self.options.wet_threshold * _TOLERANCE)
-        days, cells = batch.rain.shape
-        width = max(_TILE_DAYS // days, 1)
-        for column in range(0, cells, width):
-            pulses = tables.daily.within(batch, slice(column, column + width), least)
+        length, last = max(_TILE_DAYS // batch.rain.shape[1], 1), batch.wanted.stop
+        for start in range(batch.wanted.start, last, length):
+            pulses = tables.daily.within(batch, slice(start, min(start + length, last)), least)
             self.spread(tables, pulses, step, out)

@@ -12,19 +12,20 @@ from scipy.special import ndtri
 
 from xcascade.cf.durations import Duration, all_minutes, minutes, spelled
 from xcascade.cf.time import DAY
-from xcascade.errors import InputError
+from xcascade.errors import InputError, warn
 from xcascade.generators.base import Arrays, Field, Options, Pass
 from xcascade.generators.cascade import Cascade, Stage
 from xcascade.generators.intensity_fit import ADVISED_SPLITS, count, estimate
 from xcascade.generators.parametric import Parametric
 from xcascade.generators.record import Stats
 from xcascade.kernels.beta import quantile_table
-from xcascade.kernels.boxes import Boxes, Days
-from xcascade.kernels.intensity import halve_by_intensity, respace
+from xcascade.kernels.boxes import Boxes, Days, respace
+from xcascade.kernels.intensity import halve_by_intensity
 
 _PAPER = {"none": "I", "scale": "II", "intensity": "III", "full": "IV"}
 _TIME_SCALES = (5, 10, 15, 20, 30, 45, 60, 90, 120, 180, 240, 360, 720)
 _LEAST_VARIANCE = 0.01
+_ADVISED_RESOLVED = 300
 
 _SCALE = {
     "sharing_intercept": "b0: probability that both halves are wet, for halves of a day's length",
@@ -57,7 +58,8 @@ _COEFFICIENTS = {
 _OBSERVED = {
     "split_count": ("int64", "wet boxes observed"),
     "shared_count": ("int64", "boxes observed with both halves wet"),
-    "observed_evenness": ("float32", "shape of the beta distribution of their shares"),
+    "resolved_count": ("int64", "those of them with at least 1 mm"),
+    "observed_evenness": ("float32", "shape of the beta distribution of all shares"),
     "heavy_evenness": ("float32", "the same for about the heaviest 1 % of them"),
 }
 
@@ -100,7 +102,16 @@ class Intensity(Options):
     def parameters(self, *, step: Duration = "1h", **coefficients: float) -> xr.Dataset:
         """Parameters as `fit` returns them, from coefficients that hold down to `step`."""
         generator = IntensityGenerator(self, predictor=None, record_step=minutes(step))
-        return generator.given(coefficients)
+        params = generator.given(coefficients)
+        if "variance_slope" in params:
+            ends = -math.log(2) * np.array([1, _levels(generator.step)])
+            if (params.variance_intercept.item() + params.variance_slope.item() * ends).min() <= 0:
+                warn(
+                    f"The variance is not positive all the way to {spelled(generator.step)}; "
+                    "where it is not, sharing sets in abruptly at the midpoint. Choose a coarser "
+                    "step, or fit on a record of that step."
+                )
+        return params
 
 
 class IntensityGenerator(Parametric[Intensity], Cascade[Intensity]):
@@ -136,6 +147,13 @@ class IntensityGenerator(Parametric[Intensity], Cascade[Intensity]):
             doubts.append(
                 f"At some time scale only {fewest} boxes have rain in both halves, so the "
                 "coefficients are uncertain; a longer record or pool= would help."
+            )
+        resolved = params["resolved_count"].mean(axis=-1).min()
+        if self.options.dependence == "full" and resolved < _ADVISED_RESOLVED:
+            doubts.append(
+                f"Only about {resolved:.0f} boxes of each time scale hold 1 mm and are wet in both "
+                "halves: too few for model IV, whose extremes may be far off either way. Give a "
+                "longer record, or use pool=."
             )
         ratios = params["heavy_evenness"][:, :3] / params["observed_evenness"][:, :3]
         if self.options.dependence == "intensity" and np.median(ratios) < 0.7:

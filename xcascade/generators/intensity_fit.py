@@ -18,8 +18,9 @@ FACTOR = ("factor_intercept", "factor_slope", "factor_curvature")
 # Boxes are counted in classes of volume, each √2 times the last; the outer ones are open.
 _CLASSES, _SMALLEST = 36, 2.0**-9
 # In smaller boxes the shares show a gauge's resolution rather than the rain.
-_FIRST_RESOLVED = 16  # from 0.5 mm
+_FIRST_RESOLVED = 18  # from 1 mm, four tips of a coarse gauge
 _HEAVY = 0.01
+_ANCHOR = 0.25
 
 
 def count(scales: Sequence[int], record: Record, known: Stats) -> Stats:
@@ -55,6 +56,7 @@ def estimate(stats: Stats, scales: np.ndarray, dependence: str) -> Arrays:
     found = {
         "split_count": boxes,
         "shared_count": shared,
+        "resolved_count": stats["shared"][..., _FIRST_RESOLVED:].sum(-1),
         "observed_evenness": shape,
         "heavy_evenness": curves.beta_shape(
             (stats["unevenness"] * heavy).sum(-1), (stats["shared"] * heavy).sum(-1)
@@ -127,16 +129,20 @@ def _shape_curves(
     scale = np.broadcast_to(np.repeat(log_scale, _CLASSES - _FIRST_RESOLVED), x.shape)
     powers = np.stack([np.ones_like(x), x, x**2], axis=1)
     centre = curves.mean(log_scale, trusted)
-    middle = curves.mean(log_shape, trusted)
+    offset, middle = scale - centre[:, None], curves.mean(log_shape, trusted)
+    # Only the cap tells r0 from c0. One more point holds r0 near the shape of all splits.
+    y, weights = np.column_stack([y, middle]), np.column_stack([weights, np.full(sets, _ANCHOR)])
 
     def curve(c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        factor, offset = (c[:, 1:, None] * powers).sum(axis=1), scale - centre[:, None]
-        values = middle[:, None] + c[:, :1] * offset + np.minimum(factor, LOG_MOST_FACTOR)
-        free = powers * (factor < LOG_MOST_FACTOR)[:, None]
-        return values, np.concatenate([offset[:, None], free], axis=1)
+        factor = (c[:, 2:, None] * powers).sum(axis=1)
+        values = c[:, :1] + c[:, 1:2] * offset + np.minimum(factor, LOG_MOST_FACTOR)
+        terms = np.zeros((sets, 5, y.shape[1]))
+        terms[:, 0], terms[:, 1, :-1] = 1, offset
+        terms[:, 2:, :-1] = powers * (factor < LOG_MOST_FACTOR)[:, None]
+        return np.column_stack([values, c[:, 0]]), terms
 
-    start = np.column_stack([exponent, np.zeros((sets, 3))])
-    best = curves.nonlinear(curve, start, y, weights, rounds=10)
+    start = np.column_stack([middle, exponent, np.zeros((sets, 3))])
+    best = curves.nonlinear(curve, start, y, weights, rounds=15)
     # Too few classes leave the factor to chance; such a set falls back on the time scale alone.
     best = np.where((weights.sum(-1) >= 4)[:, None], best, start)
-    return best[:, 0], middle - best[:, 0] * centre, best[:, 1:]
+    return best[:, 1], best[:, 0] - best[:, 1] * centre, best[:, 2:]

@@ -109,17 +109,26 @@ class DailyPulses:
         prior = np.log(np.diff(self.edges)) - _decay(model.mean_length - 1)[:, None] * self.lengths
         self.constant = prior - gammaln(self.shape) - self.shape * np.log(self.scale)
 
-    def within(self, batch: Batch, columns: slice, least: np.float32) -> Pulses:
-        """The pulses of the wanted days of some cells. A day under `least` gets a single step."""
-        first, rain = batch.wanted.start, batch.rain[:, columns]
-        cells, days = np.nonzero(rain[batch.wanted].T > 0)
-        days += first
-        wet = np.pad((rain >= least) & (rain > 0), ((1, 1), (0, 0)))
-        sets, series = batch.sets[columns][cells].astype(np.int64), batch.keys[columns][cells]
+    def within(self, batch: Batch, rows: slice, least: np.float32) -> Pulses:
+        """The pulses of some of the wanted days. A day under `least` gets a single step."""
+        first, rain = batch.wanted.start, batch.rain
+        days, cells = np.nonzero(rain[rows] > 0)
+        days += rows.start
+
+        def wet(offset: int) -> np.ndarray:
+            amounts = rain[np.clip(days + offset, 0, len(rain) - 1), cells]
+            return (
+                (amounts >= least)
+                & (amounts > 0)
+                & (days + offset >= 0)
+                & (days + offset < len(rain))
+            )
+
+        sets, series = batch.sets[cells].astype(np.int64), batch.keys[cells]
         keys, next_keys = (derive_each(series, batch.first_day + days + i) for i in (0, 1))
-        real, bridging = wet[days + 1, cells], self.bridging[sets]
-        before = real & wet[days, cells] & (_uniform(keys, _MIDNIGHT) < bridging)
-        after = real & wet[days + 2, cells] & (_uniform(next_keys, _MIDNIGHT) < bridging)
+        real, bridging = wet(0), self.bridging[sets]
+        before = real & wet(-1) & (_uniform(keys, _MIDNIGHT) < bridging)
+        after = real & wet(1) & (_uniform(next_keys, _MIDNIGHT) < bridging)
         volume, lengths = rain[days, cells], np.where(real, self.per_day, 1)
         some = np.flatnonzero(real & ~(before & after))
         lengths[some] = self._lengths(volume[some], sets[some], ~(before | after)[some], keys[some])
@@ -128,7 +137,7 @@ class DailyPulses:
         start = (days - first) * self.per_day + np.select([before, after], [0, slack], anywhere)
         return Pulses(
             start, lengths, volume, _stream(keys, _CASCADE), 2 * before.astype(np.int64) + after,
-            cells + columns.start, sets,
+            np.ascontiguousarray(cells), sets,
         )  # fmt: skip
 
     def _lengths(

@@ -1,6 +1,7 @@
 """Events, the dry time within them and their profiles (Pohle et al. 2018)."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ _FEWEST_EVENTS = 10
 def measure(record: Record) -> Measures:
     """On hourly sums as in the paper. Both sides are parted by the observed minimum dry period."""
     factor = 60 // record.step if 60 % record.step == 0 else 1
-    scale = {"factor": factor, "step": record.step * factor}
+    scale: dict[str, Any] = {"factor": factor, "step": record.step * factor}
     observed = (record.reference or record).per_series(partial(_min_dry, **scale), {"_name": [0]})
     parting = observed.isel(sample=0, _name=0, drop=True).expand_dims(time=record.axis.days)
     values = record.per_series(partial(_events, **scale), {"_name": list(_MEASURES)}, parting)
