@@ -54,7 +54,7 @@ def generate(
     daily = xr.DataArray(unread, cells.coords, ("time", *cells.dims))
     synthetic = loaded.dataset.attrs.get("synthetic") == "yes"
     like = Series(daily, axis, np.ones(axis.days, bool), synthetic)
-    run = Simulation(like, None, loaded, seed=seed, step=step, max_distance=np.inf)
+    run = Simulation(like, None, loaded, seed=seed, step=step, max_distance=np.inf, coherent=False)
     # Each cell takes its own parameters, even if another lies at the same place.
     run.sets = np.arange(cells.size).reshape(cells.shape)
     fine = axis.with_step(run.step)

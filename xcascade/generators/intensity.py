@@ -131,10 +131,6 @@ class IntensityGenerator(Parametric[Intensity], Cascade[Intensity]):
                 f"choose from {', '.join(map(spelled, shown))}."
             )
 
-    @property
-    def fit_halo(self) -> int:
-        return 0
-
     def passes(self) -> Sequence[Pass]:
         return (partial(count, self.scales),)
 

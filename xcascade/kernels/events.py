@@ -60,7 +60,8 @@ def spread(
                 second[i] = np.float32(np.int32(words[i] & np.uint64(0xFFFFFF))) * _UNIT
             for i in range(count):
                 edge = 2 * (place[i] == 0) + (place[i] == last)
-                where = np.uint64(position(wet, i) | (edge & joined))
+                around = 3 - edge if kind == UNBROKEN else position(wet, i)
+                where = np.uint64(around | (edge & joined))
                 own = np.uint64(2 * where + np.uint64(volume[i] > thresholds[which, row, where]))
                 first[i] = splits[which, row, own, 2]
                 outcomes[i] = np.int32(words[i] >> np.uint64(24)) & _SMALL_FIRST | _SHARED
@@ -86,17 +87,15 @@ def spread(
                 filled += int(second[i] > 0)
             place, spare, count, level = spare, place, filled, level + 1
         column, start = np.uint64(pulses.column[event]), pulses.start[event]
-        unit, steps, filling, carried = np.float32(1 / length), first, -1, zero
+        unit, steps = np.float32(1 / length), first
         for i in range(length):
             steps[i] = 0
         for i in range(count):
             # In units of 2 ** -level steps a box is `length` long, so it touches two at most.
             step = place[i] * length >> level
             inside = min(((step + 1) << level) - place[i] * length, length)
-            head = volume[i] * (np.float32(inside) * unit) + (carried if step == filling else zero)
-            tail = volume[i] * (np.float32(length - inside) * unit)
-            steps[np.uint64(step)], steps[np.uint64(step + 1)] = head, tail
-            filling, carried = (step + 1, tail) if inside < length else (step, head)
+            steps[np.uint64(step)] += volume[i] * (np.float32(inside) * unit)
+            steps[np.uint64(step + 1)] += volume[i] * (np.float32(length - inside) * unit)
         for step in range(max(start, 0), min(start + length, end)):
             amount = steps[np.uint64(step - start)]
             if ratio == 1:  # Reading a fresh page before writing it would fault twice.
