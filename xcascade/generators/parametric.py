@@ -51,7 +51,7 @@ class Parametric(Generator[_O]):
 
     def given(self, coefficients: Mapping[str, Any]) -> xr.Dataset:
         """One set of parameters from a number, or an array, for each needed field."""
-        from xcascade import parameters  # It imports the generators.
+        from xcascade.parameters import build  # It imports the generators.
 
         fields, labels = self.fields(), self.labels()
         needed = [name for name, field in fields.items() if field.needed]
@@ -72,7 +72,7 @@ class Parametric(Generator[_O]):
         for name in (name for name in needed if name.endswith("_probability")):
             if (own[name] < 0).any() or (abs(own[name].sum(axis=-1) - 1) > 1e-3).any():
                 raise InputError(f"'{name}' must hold probabilities that sum to 1.")
-        built = parameters.build(self, arrays | own)
+        built = build(self, arrays | own)
         title = f"Parameters of the '{self.name}' generator, from given coefficients"
         return built.assign_attrs(Conventions="CF-1.11", title=title)
 
