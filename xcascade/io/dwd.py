@@ -9,7 +9,6 @@ from xcascade.cf.time import DAY
 from xcascade.errors import warn
 from xcascade.io.table_columns import Column
 from xcascade.io.table_dates import Fault
-from xcascade.io.table_text import MAX_ROWS
 
 GEOGRAPHY = re.compile(r"Metadaten_Geographie|Stationsmetadaten", re.IGNORECASE)
 
@@ -25,6 +24,7 @@ _STEPS = {"10": 10, "05": 5, "01": 1}
 _RAIN_DAY = "05:50"  # UTC
 _SEAM = 946_684_800  # 2000-01-01
 _HOUR = 3600
+_MOST_SPANNED = 4_000_000  # minutes; a file holds a month or a year
 
 
 def is_dwd(names: list[str]) -> bool:
@@ -51,9 +51,9 @@ def minutes_of_spans(
     counts = (ends - begins) // 60 + 1
     if (counts < 1).any():
         raise fault(int(counts.argmin()), "the row ends before it begins. Correct or remove it.")
-    if counts.sum() > MAX_ROWS:
+    if counts.sum() > counts.size + _MOST_SPANNED:
         raise fault(
-            int(counts.argmax()), f"the rows span over {MAX_ROWS:,} minutes. Split the file."
+            int(counts.argmax()), f"the rows span over {_MOST_SPANNED:,} minutes. Split the file."
         )
     if (wet := (counts > 1) & (rain > 0)).any():
         warn(

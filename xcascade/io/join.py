@@ -16,10 +16,11 @@ from xcascade.cf.time import DAY, TimeAxis
 from xcascade.cf.units import Conversion
 from xcascade.cf.values import Check
 from xcascade.errors import InputError, warn
-from xcascade.io.parts import Part
+from xcascade.io.parts import Part, listed
 
 MAX_VALUES = 400_000_000  # of stations, which are held in memory
 MAX_STEPS = 30_000_000
+_SPARSEST, _FREE = 1000, 5_000_000
 # Coordinates rounded to three decimals differ by up to this many km.
 _ROUNDING = 0.1
 _LONG_DROUGHT = 120  # days
@@ -84,20 +85,29 @@ def side_by_side(stations: dict[str, Part], names: list[str]) -> Part:
             raise InputError(f"{first.label} and {part.label} have {difference}. Read them apart.")
     low = min(int(part.slots[0]) for part in stations.values())
     steps = max(int(part.slots[-1]) for part in stations.values()) - low + 1
-    _check_room(first.label, steps, len(names))
     values = np.full((steps, len(names)), np.nan, np.float32)
     for name, part in stations.items():
         values[part.slots - low, names.index(name)] = part.values
+    if len(stations) > 1 and (~np.isnan(values)).sum(axis=1).max() < 2:
+        warn(
+            f"{first.label}: the stations {listed(stations)} share no step. If they are one, "
+            "give its rows one name."
+        )
     cells = xr.DataArray(np.zeros(len(names), bool), {"station": names}, "station")
     return replace(first, values=values, cells=cells, slots=low + np.arange(steps))
 
 
-def _check_room(label: str, steps: int, cells: int) -> None:
-    if steps > MAX_STEPS or steps * cells > MAX_VALUES:
+def check_room(parts: list[Part], columns: int) -> None:
+    """Refuse stations that would fill the memory once their gaps are filled."""
+    first = min(parts, key=lambda part: part.slots.min())
+    low, high = int(first.slots.min()), max(int(part.slots.max()) for part in parts)
+    steps, given = high - low + 1, sum(part.values.size for part in parts)
+    if steps > MAX_STEPS or steps * columns > min(MAX_VALUES, max(_FREE, _SPARSEST * given)):
+        span = (replace(first.axis, first_day=0).written(slot) for slot in (low, high))
         raise InputError(
-            f"{label}: with their gaps, the stations have {steps:,} steps and {steps * cells:,} "
-            f"values; the limits are {MAX_STEPS:,} and {MAX_VALUES:,}. Drop stray dates, or read "
-            "fewer stations."
+            f"{first.label} has {given:,} values that span {steps * columns:,}, from "
+            f"{' to '.join(span)}. The limits are {MAX_STEPS:,} steps, {MAX_VALUES:,} values and "
+            f"{_SPARSEST:,} times those given. Drop stray dates, or read less at a time."
         )
 
 
@@ -176,7 +186,7 @@ def _at(part: Part, wanted: np.ndarray) -> Part:
         return part
     axis = _axis_over(part.axis, wanted, part.label)
     if not isinstance(part.values, da.Array):
-        _check_room(part.label, axis.size, part.cells.size)
+        check_room([replace(part, slots=wanted)], part.cells.size)
     origin = axis.first_day * axis.steps_per_day
     check = _Unchanged(part.label, "", Conversion(), axis, tuple(map(str, part.cells.dims)))
     values = regular(part.values, part.slots - origin, check)
@@ -227,7 +237,7 @@ def _slots_of(group: dict[str, Part]) -> np.ndarray:
                  "other variables have. Check that no file is missing.")  # fmt: skip
     if any(isinstance(part.values, da.Array) for part in group.values()):
         return slots  # In lazy data only an absent stamp tells of a gap without a compute.
-    _axis_over(first.axis, slots, first.label)
+    check_room(list(group.values()), first.cells.size)
     return np.arange(slots[0], slots[-1] + 1)
 
 

@@ -38,6 +38,8 @@ class Header:
     kind: str  # equal for files that differ only in their time
     clock: dict[str, np.ndarray]  # the time coordinate, then its bounds, in seconds; may be empty
     step: float | None  # seconds
+    calendar: str
+    fields: tuple[str, ...]  # the variables that change with the time
 
 
 @contextmanager
@@ -54,14 +56,18 @@ def scan(path: Path) -> Header:
         _check_length(file, path)
         clock = _clock(file, attrs)
         facts: list[Any] = [path]  # without a plain time axis, a file is one of a kind
-        step = None
+        step, calendar, fields = None, "standard", []
         if clock:
             name, times = next(iter(clock.items()))
             steps = np.diff(np.unique(times))
             step = round(float(np.median(steps)) / 60) * 60 if steps.size else None
-            facts = [step, *_fingerprint(file, attrs, file[name].dimensions[0], clock)]
+            time, calendar = file[name].dimensions[0], str(attrs[name].get("calendar", calendar))
+            facts = [step, *_fingerprint(file, attrs, time, clock)]
+            fields = [
+                k for k, v in file.variables.items() if time in v.dimensions and k not in clock
+            ]
         kind = hashlib.sha1(repr(facts).encode(), usedforsecurity=False).hexdigest()
-        return Header(path, file.__dict__, kind, clock, step)
+        return Header(path, file.__dict__, kind, clock, step, calendar.lower(), tuple(fields))
 
 
 def _check_length(file: netCDF4.Dataset, path: Path) -> None:

@@ -14,3 +14,4 @@ class ReadOptions(Hints):
     wet_only: bool = False
     day_first: bool | None = None
     timezone: str | None = None
+    lazy: bool = False  # for stations too, as when a whole ensemble is opened

@@ -13,14 +13,15 @@ import xarray as xr
 
 from xcascade.cf.durations import spelled
 from xcascade.cf.find import PREDICTORS, candidates, kind_of
-from xcascade.cf.series import Hints, Raw, _check_size, unpacked
+from xcascade.cf.series import Raw, check_size, unpacked
 from xcascade.cf.stamps import as_array, clock_minutes, placed
-from xcascade.cf.temperature import _guessed_units, _usual_readings
+from xcascade.cf.temperature import guessed_units, usual_readings
 from xcascade.cf.time import DAY, TimeAxis
 from xcascade.cf.units import to_celsius, to_mm
 from xcascade.cf.values import Check, RainCheck, TemperatureCheck
 from xcascade.errors import InputError, warn
 from xcascade.io.opened import Opened
+from xcascade.io.options import ReadOptions
 
 # Stations up to this size are read at once.
 _LOADED_BYTES = 256_000_000
@@ -69,9 +70,9 @@ def listed(names: Any) -> str:
     return ", ".join(quoted[:20]) + ", ..." * (len(quoted) > 20) or "no variables"
 
 
-def rain_part(opened: Opened, name: Hashable, hints: Hints) -> Part:
+def rain_part(opened: Opened, name: Hashable, hints: ReadOptions) -> Part:
     array, label = opened.dataset[name], f"'{name}' in {opened.label}"
-    raw = _raw(opened, array, label)
+    raw = _raw(opened, array, label, lazy=hints.lazy)
     start = opened.day_start if hints.day_start is None else hints.day_start
     start = array.attrs.get("day_start") if start is None else start
     axis, slots = _placed(raw, opened, label, hints.stamp or opened.stamp, start, amounts=True)
@@ -84,33 +85,35 @@ def rain_part(opened: Opened, name: Hashable, hints: Hints) -> Part:
     check = _RainRows(label, str(units), conversion, axis, raw.dims, simulated)
     values = _checked(raw.values, slots, check)
     if values.nbytes <= _LOOKED_AT_BYTES or not isinstance(values, da.Array):
-        _check_size(values, check)
+        check_size(values, check)
     if axis.day_start > 0 and (axis.step == DAY or start is not None):
         attrs["day_start"] = "{:02d}:{:02d}".format(*divmod(axis.day_start, 60))
     return _part(label, values, raw, axis, slots, attrs)
 
 
-def temperature_part(opened: Opened, name: Hashable, hints: Hints, *, beside_rain: bool) -> Part:
+def temperature_part(
+    opened: Opened, name: Hashable, hints: ReadOptions, *, beside_rain: bool
+) -> Part:
     array, label = opened.dataset[name], f"'{name}' in {opened.label}"
-    raw = _raw(opened, array, label)
+    raw = _raw(opened, array, label, lazy=hints.lazy)
     axis, slots = _placed(raw, opened, label, None, None, amounts=False)
     if beside_rain and axis.step < DAY and (stamp := hints.stamp or opened.stamp):
         axis, slots = _placed(raw, opened, label, stamp, None, amounts=False)  # rows stay whole
-    units = str(hints.temperature_units or array.attrs.get("units") or _guessed_units(raw, label))
+    units = str(hints.temperature_units or array.attrs.get("units") or guessed_units(raw, label))
     if (conversion := to_celsius(units)) is None:
         raise InputError(
             f"{label} has the units '{units}', which are no temperature. Pass "
             "temperature_units='K', 'degC' or 'degF'."
         )
     if raw.values.nbytes <= _LOOKED_AT_BYTES or not isinstance(raw.values, da.Array):
-        _usual_readings(raw, axis, slots, conversion, label, units)
+        usual_readings(raw, axis, slots, conversion, label, units)
     check = TemperatureCheck(label, units, conversion, axis, raw.dims)
     return _part(label, _checked(raw.values, slots, check), raw, axis, slots, {})
 
 
-def _raw(opened: Opened, array: xr.DataArray, label: str) -> Raw:
+def _raw(opened: Opened, array: xr.DataArray, label: str, *, lazy: bool) -> Raw:
     raw = unpacked(opened.dataset, array, label)
-    if raw.cells.ndim < 2 and raw.values.nbytes <= _LOADED_BYTES:
+    if not lazy and raw.cells.ndim < 2 and raw.values.nbytes <= _LOADED_BYTES:
         values = raw.values
         if isinstance(values, da.Array):  # Files are read one at a time in any case.
             values = values.compute(scheduler="synchronous")

@@ -41,11 +41,15 @@ def find_files(source: Source) -> list[Path]:
     return list(dict.fromkeys(path.absolute() for path in found))
 
 
+def is_address(text: str) -> bool:
+    return bool(re.match(r"[a-z][a-z0-9+]+:(//|:)", text, re.IGNORECASE))
+
+
 def _expand(entry: object) -> list[Path]:
     if not isinstance(entry, str | os.PathLike):
         raise InputError(f"{entry!r:.60} is not a path. Give paths, patterns or folders.")
     text = os.fspath(entry)
-    if re.match(r"[a-z][a-z0-9+]+:(//|:)", text, re.IGNORECASE):
+    if is_address(text):
         raise InputError(f"{text} is an address, and only local files are read. Download it first.")
     text = os.path.expanduser(text)  # noqa: PTH111 (the Path method raises on an unknown user)
     if os.path.exists(text):  # noqa: PTH110 (Path would take "" for the current folder)

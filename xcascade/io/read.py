@@ -17,7 +17,7 @@ from xcascade.io.options import ReadOptions
 from xcascade.io.paths import Source, find_files, is_zarr
 from xcascade.io.tables import open_tables
 from xcascade.io.uniform import OURS, uniform
-from xcascade.io.zarr_stores import open_store, open_zarr
+from xcascade.io.zarr_in import open_store, open_zarr
 
 _LOADED_BYTES = 256_000_000
 
@@ -67,12 +67,15 @@ def read(
         variable=variable, units=units, temperature_units=temperature_units, stamp=stamp,
         day_start=day_start, step=step, wet_only=wet_only, day_first=day_first, timezone=timezone,
     )  # fmt: skip
+    return read_with(source, options)
+
+
+def read_with(source: Source, options: ReadOptions) -> xr.Dataset:
     formats: dict[str, list[Path]] = defaultdict(list)
     for path in (paths := find_files(source)):
         formats[_format(path)].append(path)
-    if len(formats["table"]) < len(paths) and (
-        step or wet_only or timezone or day_first is not None
-    ):
+    for_tables = options.step or options.wet_only or options.timezone
+    if len(formats["table"]) < len(paths) and (for_tables or options.day_first is not None):
         raise InputError("step, wet_only, day_first and timezone apply to tables only.")
     headers = [scan(path) for path in formats["netcdf"]]
     attrs = {header.path: header.attrs for header in headers}

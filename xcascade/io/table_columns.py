@@ -39,7 +39,7 @@ class Column:
 
 
 def described(place: int, header: str) -> Column:
-    name, units = _name_and_units(" ".join(header.split())[:200])
+    name, units = _name_and_units(" ".join(header.split()))
     return Column(place, name or f"column {place + 1}", units, _kind(name, units))
 
 

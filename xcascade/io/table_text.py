@@ -8,7 +8,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from xcascade.io.table_dates import Fault, is_clock, is_date
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 2_000
 _TITLE_LINES = 500
+_LONGEST_NAME = 200
 _HEAD_BYTES = 1 << 18
 _CELLS_AT_ONCE = 1_000_000
 _SEPARATORS = (";", "\t", "|", ",", " ")
@@ -29,6 +30,7 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
+_LOOKALIKES |= {"（": "(", "）": ")"}
 _UNITS_CELL = re.compile(r"[(\[].*[)\]]|(0[.,]1 ?)?(mm|cm|in|inch|kg|l/m)\b.*|°.|deg ?[CFK]|[CFK]")
 
 
@@ -131,11 +133,16 @@ class Table:
                 warn(f"{self.label}, line {lines[row]}: left out {text[:60]!r}; it has no date.")
         return keep
 
+    @cached_property
+    def _lines(self) -> int:
+        return self.text.count(b"\n")
+
     def _is_footer(self, line: int) -> bool:
-        rest = self.text.count(b"\n") - line + 1
+        if (rest := self._lines - line + 1) > 20:
+            return False
         tail = self.text[-_HEAD_BYTES:].decode(errors="ignore").split("\n")[-rest - 1 :]
         rows = (_cells(text, self.separator) for text in tail)
-        return rest <= 20 and all(_date_column(row) != self.date_column for row in rows)
+        return all(_date_column(row) != self.date_column for row in rows)
 
     def _check_width(self, cells: pd.DataFrame, lines: np.ndarray) -> None:
         for extra in pd.unique(cells[len(self.names)]):
@@ -160,13 +167,15 @@ class Table:
 
 
 def open_table(content: bytes, label: str) -> Table:
-    text = _as_utf8(content, label)
+    text = as_utf8(content, label)
     if text.count(b"\n") > MAX_ROWS:
         raise InputError(f"{label} has over {MAX_ROWS:,} rows. Split it, or convert it to NetCDF.")
     lines = text[:_HEAD_BYTES].decode(errors="ignore").split("\n")[:-1][: _TITLE_LINES + 100]
     splits = {mark: [_cells(line, mark) for line in lines] for mark in _SEPARATORS}
     places = {mark: [_date_column(row) for row in rows] for mark, rows in splits.items()}
-    separator = max(_SEPARATORS, key=lambda mark: sum(at is not None for at in places[mark]))
+    dates = {mark: sum(at is not None for at in places[mark]) for mark in _SEPARATORS}
+    # A space also stands between a date and its time, and in titles.
+    separator = max(_SEPARATORS, key=lambda mark: dates[mark] * (0.6 if mark == " " else 1))
     rows, dated = splits[separator], places[separator]
     counts = Counter(at for at in reversed(dated) if at is not None)
     if not counts:
@@ -186,9 +195,10 @@ def open_table(content: bytes, label: str) -> Table:
     sample = [rows[number] for number in data if number >= first] or [rows[first]]
     above = [number for number in filled if number < first]
     # Rows that start like data stay data, so that a faulty first date is reported.
-    while above and re.match(r"\d", "".join(rows[above[-1]][column : column + 1])):
+    while above and _like_data(rows[above[-1]], sample[0], column, alone=len(above) == 1):
         first = above.pop()
     names = _names([lines[number] for number in above[-4:]], separator, sample, column, label)
+    names = [name[:_LONGEST_NAME] for name in names]
     if len(names) > MAX_COLUMNS:
         raise InputError(f"{label} has over {MAX_COLUMNS:,} columns. Keep those that you need.")
     if b"\n#" in text:
@@ -196,7 +206,7 @@ def open_table(content: bytes, label: str) -> Table:
     return Table(label, text, separator, names, sample, column, first)
 
 
-def _as_utf8(content: bytes, label: str) -> bytes:
+def as_utf8(content: bytes, label: str) -> bytes:
     encoding = next((name for bom, name in _BOMS if content.startswith(bom)), None)
     start = content[:200]
     if not encoding and start.count(0) > len(start) / 3:
@@ -244,6 +254,16 @@ def _date_column(row: list[str]) -> int | None:
     return None
 
 
+def _like_data(row: list[str], model: list[str], date_column: int, *, alone: bool) -> bool:
+    def numbers(cells: list[str]) -> list[int]:
+        found = (n for n, cell in enumerate(cells) if re.fullmatch(r"[-+]?[\d.,]+", cell))
+        return [n for n in found if n != date_column]
+
+    if re.match(r"\d", "".join(row[date_column:][:1])):
+        return True
+    return not alone and len(row) == len(model) and numbers(row) == numbers(model) != []
+
+
 def _is_header(row: list[str], date_column: int) -> bool:
     return sum(map(bool, row)) > 1 and not re.match(r"\d", "".join(row[date_column:][:1]))
 
@@ -257,8 +277,12 @@ def _names(
     for line in reversed(above):
         line = line.lstrip("#").lstrip(" ")
         row = _spaced_header(line, sample[0]) if separator == " " else _cells(line, separator)
-        if any(_UNITS_CELL.fullmatch(cell) for cell in row):
-            units = row
+        spelled_out = any(re.fullmatch("yy|yyyy|year|jahr|hh", cell.lower()) for cell in row)
+        if any(  # beside these, "mm" is a month or a minute
+            (_UNITS_CELL.fullmatch(cell) or cell == "-") and not (spelled_out and cell == "mm")
+            for cell in row
+        ):
+            units = ["" if cell == "-" else cell for cell in row]
         elif sum(bool(re.search(r"[^\W\d]", cell)) for cell in row) > 1 or (
             len(row) > 1 and not row[0] and row[1]  # an index without a name
         ):
@@ -269,12 +293,18 @@ def _names(
                 )
             units += [""] * len(row)
             return [
-                f"{name} ({unit.strip('()[]')})" if unit else name
+                f"{name} ({unit.strip('()[]')})"
+                if unit.strip("()[]") not in _in_brackets(name)
+                else name
                 for name, unit in zip(row, units, strict=False)
             ]
     if units and len(units) >= width:
         return [unit if unit.startswith(("(", "[")) else f"({unit})" for unit in units]
     return [""] * max(map(_used_width, sample), default=date_column + 1)
+
+
+def _in_brackets(name: str) -> list[str]:
+    return ["", *re.findall(r"[(\[]([^)\]]*)", name)]
 
 
 def _used_width(row: list[str]) -> int:
@@ -283,7 +313,8 @@ def _used_width(row: list[str]) -> int:
 
 def _spaced_header(line: str, first_row: list[str]) -> list[str]:
     """Names may hold spaces, and one name may stand over both date and time."""
-    words = re.findall(r'"[^"]*"|[^\s(\[]+(?: ?(?:\([^)]*\)|\[[^\]]*\]))?|[(\[][^)\]]*[)\]]', line)
+    units = r"[(\[][^)\]]{0,40}[)\]]"
+    words = re.findall(rf'"[^"]{{0,200}}"|[^\s(\[]+(?: ?{units})?|{units}', line)
     clock = next((place for place, cell in enumerate(first_row) if is_clock(cell)), None)
     for names in (words, re.split(r"\s{2,}|\t", line.strip())):
         names = [name.strip('"') for name in names]

@@ -44,13 +44,14 @@ class TimeColumns:
             parts = told if sorted(told) == ["day", "month", "year"] else order
             self.places = {part: first + offset for offset, part in enumerate(parts)}
         self.taken = set(self.places.values())
+        beside = (first - 1, first + len(self.places))
         for place, name in enumerate(names):
             part = _part(name) or (
                 "minute" if name == "mm" and place - 1 == self.places.get("hour") else ""
             )
             if place in self.taken:
                 continue
-            if is_clock(row[place]) and (part or abs(place - first) <= 3):
+            if is_clock(row[place]) and (part or place in beside):
                 part = "time"
             if part in ("time", "hour", "minute") and not is_date(row[place]):
                 self.places.setdefault(part, place)

@@ -1,6 +1,7 @@
 """Tables of rain and temperature: spreadsheets' exports, loggers' files and weather services'."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -164,7 +165,7 @@ def _rows(
 
 
 def _station(cell: str) -> str:
-    return re.sub(r"^0+(?=\d+$)", "", cell.strip()[:100])
+    return re.sub(r"^0+(?=\d+$)", "", unicodedata.normalize("NFKC", cell.strip()[:100]))
 
 
 def _by_station(

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xcascade.cf.roles import role
 from xcascade.errors import InputError
-from xcascade.io.join import as_dataset, joined, side_by_side, with_dry_steps
+from xcascade.io.join import as_dataset, check_room, joined, side_by_side, with_dry_steps
 from xcascade.io.opened import Opened
 from xcascade.io.options import ReadOptions
 from xcascade.io.parts import Part, listed, rain_part, temperature_part, variables_of
@@ -51,6 +51,8 @@ def uniform(sources: list[Opened], tables: list[Opened], options: ReadOptions) -
 
 def _whole(pieces: dict[str, list[Part]], stations: list[str], *, dry: bool) -> Part:
     parts = {station: joined(own) for station, own in pieces.items()}
+    if dry or len(stations) > 1:
+        check_room(list(parts.values()), max(len(stations), 1))
     if dry:
         parts = {station: with_dry_steps(part) for station, part in parts.items()}
     return side_by_side(parts, stations) if len(stations) > 1 else parts[""]
