@@ -17,6 +17,7 @@ from xcascade.generators.adaptive_fit import (
     Products,
     Step,
     distributions,
+    moisture,
     observed,
     plan,
 )
@@ -24,8 +25,8 @@ from xcascade.generators.base import Arrays, Field, Options, Pass
 from xcascade.generators.cascade import Cascade, Stage
 from xcascade.generators.record import Record, Stats
 from xcascade.kernels.adaptive import (
-    BINS,
     KNOTS,
+    STARTS,
     Tables,
     Weather,
     add_outcomes,
@@ -80,6 +81,10 @@ def warmth(temperature: np.ndarray, low: Any, mean: Any, high: Any) -> np.ndarra
     return (inside - mean + outside / np.sqrt(1 + relative * relative)) / np.float32(10)
 
 
+def usual(t):
+    return (t[:, 1] - t[:, 0]) * np.float32(0.035)
+
+
 class AdaptiveGenerator(Cascade[Adaptive]):
     """Splits a day straight down to the record's step, in whole units of its resolution."""
 
@@ -119,7 +124,14 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         which = resolution.of_days(record, found)
         term = warmth(record.temperature, *self._temperatures(known)[record.set].T)
         term[known["degrees"][record.set, 0] == 0] = np.nan
-        return which, observed(record, self.levels, found[record.set, which], term, places=places)
+        return which, observed(
+            record,
+            self.levels,
+            found[record.set, which],
+            term,
+            moisture(term, usual(self._temperatures(known))[record.set]),
+            places=places,
+        )
 
     def _sum_products(self, record: Record, known: Stats) -> Stats:
         place = Products.zeros(record.sets, self.levels, PLACE_TERMS)
@@ -147,7 +159,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
 
     def estimate(self, stats: Stats) -> Arrays:
         resolved = stats["resolved"] + np.eye(resolution.RESOLUTIONS)[0] * 1e-6
-        roots = np.sqrt(distributions(stats["outcomes"], len(self.levels)))
+        roots = np.sqrt(distributions(stats["outcomes"], self.levels))
         return {
             "resolution": resolution.resolutions(stats["candidates"]),
             "resolution_probability": resolved / resolved.sum(axis=1, keepdims=True),
@@ -198,7 +210,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
             "place_term": list(PLACE_TERMS),
             "share_term": list(SHARE_TERMS),
             "expected_share": np.linspace(0, 1, KNOTS),
-            "share": ((np.arange(OUTCOMES) - 0.5) / BINS).clip(0, 1),
+            "share": (STARTS[1:] + STARTS[:-1]) / 2,
         }
 
     def steps(self) -> Sequence[int]:
@@ -229,15 +241,17 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         luck = (days.key >> np.uint64(40)).astype(np.float32) / np.float32(2**24)
         which = sum(luck >= chance[days.set] for chance in tables.chances.T[:-1])
         units = np.rint(days.amount / tables.resolution[days.set, which]).clip(1, _MOST_UNITS)
+        term = warmth(days.temperature, *(mark[days.set] for mark in tables.temperatures.T))
         weather = Weather(
-            days.amount, days.amount / units,
-            warmth(days.temperature, *(mark[days.set] for mark in tables.temperatures.T)),
+            days.amount, days.amount / units, term, moisture(term, usual(tables.temperatures)[days.set]),
             days.set.astype(np.int32), ((days.number - days.slot) & 1).astype(np.int32),
         )  # fmt: skip
 
         def draw(level: Step, boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
             per_day = 1440 // level.minutes
-            return split(boxes, noise, weather, tables.splits, per_day, *level[1:], out)
+            return split(
+                boxes, noise, weather, tables.splits, per_day, *level[1:], level.scale, out
+            )
 
         # An odd box looks at its neighbours' splits, and they have looked at their neighbours.
         stages = [

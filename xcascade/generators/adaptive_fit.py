@@ -3,15 +3,16 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import comb, poch
+from scipy.special import betainc
 
 from xcascade.generators.lattice import Lattice
 from xcascade.generators.record import Record
 from xcascade.kernels import adaptive_terms as sheet
-from xcascade.kernels.adaptive import KNOTS, SCALE
+from xcascade.kernels.adaptive import KNOTS, SCALE, STARTS
 from xcascade.kernels.adaptive_terms import PIECE, PLACE_TERMS, SHARE_TERMS, SIZES, terms_of
 from xcascade.kernels.draw import OUTCOMES
 from xcascade.kernels.noise import derive_each
@@ -24,17 +25,20 @@ _UNKNOWN = SHARE_TERMS.index("no temperature")
 _LARGEST_GAP = 0.1  # of a day whose other boxes still count
 
 TUNE = dict(
-    size=20.0,
-    level=20.0,
-    const=5.0,
-    warm=100.0,
-    ridge=0.3,
-    tsize=15.0,
-    tlevel=15.0,
-    tridge=0.5,
-    place=30.0,
-    vol=20.0,
-    wridge=1.0,
+    share=(0.1, 1, 1, 10),
+    const=(0.01, 0.1, 0.1, 3),
+    warm=(0.1, 5, 5, 30),
+    vol=(1, 5, 5, 30),
+    cc=0.65,
+    ceil=-0.35,
+    wtop=0.0,
+    centre=0.5,
+    top=1.0,
+    heavy=(0.03, 1, 1, 10),
+    place=(0.3, 5, 5, 20),
+    table=(0.2, 1, 1, 5),
+    odd=0.3,
+    tip=1.0,
 )
 
 
@@ -46,6 +50,11 @@ class Step(NamedTuple):
     cuts: int
     wettest: int
     others: int
+
+    @property
+    def scale(self) -> np.float32:
+        """What is as heavy for these boxes as 1 mm is for 15 min."""
+        return np.sqrt(np.sqrt(np.float32(self.minutes / 15)))
 
 
 def plan(step: int) -> list[Step]:
@@ -62,6 +71,11 @@ def plan(step: int) -> list[Step]:
     return levels
 
 
+def moisture(warmth: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    root = 1 + np.nan_to_num(warmth - usual) * np.float32(TUNE["cc"] / 4)
+    return np.square(np.square(np.maximum(root, np.float32(0.5))))
+
+
 class Draws(NamedTuple):
     """The observed values of one draw, with the terms that the simulation would have seen."""
 
@@ -75,7 +89,13 @@ class Draws(NamedTuple):
 
 
 def observed(
-    record: Record, levels: Sequence[Step], unit: np.ndarray, warmth: np.ndarray, *, places: bool
+    record: Record,
+    levels: Sequence[Step],
+    unit: np.ndarray,
+    warmth: np.ndarray,
+    moist: np.ndarray,
+    *,
+    places: bool,
 ) -> Iterator[Draws]:
     """Every draw that would have made the record, given each day's `unit` and `warmth`.
 
@@ -104,6 +124,7 @@ def observed(
             sheet.RIGHT: sides[1],
             sheet.DAY: amount[day],
             sheet.WARMTH: warmth[day],
+            sheet.MOISTURE: moist[day],
             sheet.PEAK: (counts + ties).argmax(axis=0),
             sheet.TOP: counts.max(axis=0),
         }.items():
@@ -135,7 +156,7 @@ def _draws(
     def seen(kind: int, turn: int, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
         width = len(PLACE_TERMS if kind == sheet.PLACE else SHARE_TERMS)
         out = np.empty((chosen.size, 1 + width), np.float32)
-        terms_of(known.take(chosen, axis=1), kind, parts, turn, out)
+        terms_of(known.take(chosen, axis=1), kind, parts, turn, level.scale, out)
         return sets[chosen], out[:, 0].astype(np.int64), out[:, 1:]
 
     def share(kind: int, turn: int, count: np.ndarray, low: np.ndarray, high: np.ndarray) -> Draws:
@@ -161,9 +182,19 @@ def _draws(
         rest -= count
 
 
-def _links(draws: int, levels: int, weights: np.ndarray) -> np.ndarray:
-    """Between neighbouring draws of shares. The wettest parts' have nothing to teach the others'."""
-    return np.outer(np.arange(1, draws) != levels, weights)
+def _lattice(levels: Sequence[Step], penalties: np.ndarray, *, shares: bool) -> Lattice:
+    """Rows of draws and columns of size classes. Only draws of one kind learn from each other."""
+    if shares:
+        kinds = [(level.parts, -1) for level in levels]
+        kinds += [(level.parts, turn) for level in levels for turn in range(level.parts - 2)]
+        links = [(1 if a == b else TUNE["odd"]) * (a[1] == b[1]) for a, b in pairwise(kinds)]
+    else:
+        kinds = [(level.parts, cut) for level in levels for cut in range(level.parts - 1)]
+        links = [a == b for a, b in pairwise(kinds)]
+    sizes = np.ones(SIZES - 1)
+    sizes[:4] = TUNE["tip"]
+    sizes[-1] = TUNE["top"]
+    return Lattice(np.array(links, float), sizes, penalties)
 
 
 @dataclass(frozen=True)
@@ -172,13 +203,13 @@ class Products:
 
     sums: np.ndarray
     terms: tuple[str, ...]
-    levels: int
+    levels: Sequence[Step]
 
     @classmethod
     def zeros(cls, sets: int, levels: Sequence[Step], terms: tuple[str, ...]) -> "Products":
         draws, width = sum(level.parts - 1 for level in levels), len(terms) + 1
         shape = (sets, draws, 2, SIZES, width * (width + 1) // 2)
-        return cls(np.zeros(shape, np.int64), terms, len(levels))
+        return cls(np.zeros(shape, np.int64), terms, levels)
 
     def __add__(self, other: "Products") -> "Products":
         return Products(self.sums + other.sums, self.terms, self.levels)
@@ -188,18 +219,12 @@ class Products:
         """Over (set, draw, turn, size, term), as stored. Kept, as every task of a pass asks."""
         sets, draws = self.sums.shape[:2]
         width, shares = len(self.terms), self.terms == SHARE_TERMS
-        ridge = np.full(width, TUNE["ridge"])
-        size, level = np.full((2, width), TUNE["place"])
+        penalties = np.tile(TUNE["share" if shares else "place"], (width, 1))
         if shares:
-            size[:], level[:] = TUNE["size"], TUNE["level"]
-            size[_WARMTH] = level[_WARMTH] = TUNE["warm"]
-            size[1] = level[1] = TUNE["vol"]
-            size[0] = level[0] = TUNE["const"]
-            ridge[_WARMTH] = TUNE["wridge"]
-            ridge[0] = 0.01
-        lattice = Lattice(
-            _links(draws, self.levels if shares else 0, level), np.tile(size, (SIZES - 1, 1)), ridge
-        )
+            penalties[[0, 1, *_WARMTH]] = TUNE["const"], TUNE["vol"], TUNE["warm"], TUNE["warm"]
+            penalties[12] = TUNE["heavy"]
+        ridge = penalties[:, 0]
+        lattice = _lattice(self.levels, penalties.T, shares=shares)
         out = np.empty((sets, draws, 2, SIZES, width), np.int16)
         full, lower = np.zeros((draws, SIZES, width + 1, width + 1)), np.tril_indices(width + 1)
         for which, second in np.ndindex(sets, 2):
@@ -207,6 +232,11 @@ class Products:
             products, targets = full[..., :-1, :-1], full[..., -1, :-1].copy()
             if shares:
                 targets[..., 0] += ridge[0] / 2
+                targets[: len(self.levels), :, 12] += ridge[12] * TUNE["ceil"]
+            products = products.copy()
+            if shares:
+                for w in _WARMTH:
+                    products[:, -3:, w, w] += TUNE["wtop"]
             solved = lattice.solve(products, targets)
             if shares:
                 _as_on_a_usual_day(solved, products[..., 0])
@@ -221,24 +251,22 @@ def _as_on_a_usual_day(coefficients: np.ndarray, totals: np.ndarray) -> None:
     coefficients[..., _UNKNOWN] = effect / (known + 1)
 
 
-def distributions(sums: np.ndarray, levels: int) -> np.ndarray:
+def distributions(sums: np.ndarray, levels: Sequence[Step]) -> np.ndarray:
     """Probabilities over (set, draw, size, knot, outcome), from the sums of `add_outcomes`."""
     draws, knots = sums.shape[1], np.arange(KNOTS)
-    # Without any data, a share is beta-binomial around the value of its knot.
-    mean, k = np.linspace(0.02, 0.98, KNOTS)[:, None], np.arange(OUTCOMES)
-    prior = comb(k[-1], k) * poch(3 * mean, k) * poch(3 - 3 * mean, k[::-1]) / poch(3, k[-1])
-    lattice = Lattice(
-        _links(draws, levels, np.full(KNOTS, TUNE["tlevel"])),
-        np.full((SIZES - 1, KNOTS), TUNE["tsize"]),
-        np.full(KNOTS, TUNE["tridge"]),
-    )
+    # Without any data, a share has a beta distribution around the value of its knot.
+    mean = np.linspace(0.01, 0.99, KNOTS)[:, None]
+    prior = np.diff(betainc(4 * mean, 4 - 4 * mean, STARTS.astype(np.float64)))
+    lattice = _lattice(levels, np.tile(TUNE["table"], (KNOTS, 1)).T, shares=True)
     out = np.empty((*sums.shape[:-1], OUTCOMES), np.float32)
     for which, own in enumerate(sums):
         counts, shared = own[..., :-1] / (2 * SCALE**2), own[..., -1] / (2 * SCALE**2)
         products = np.zeros((draws, SIZES, KNOTS, KNOTS))
         products[..., knots, knots] = counts.sum(axis=-1) - shared - np.roll(shared, 1, axis=-1)
         products[..., knots[1:], knots[:-1]] = shared[..., :-1]
-        below = lattice.solve(products, counts + TUNE["tridge"] * prior).cumsum(axis=-1).clip(0, 1)
+        below = (
+            lattice.solve(products, counts + TUNE["table"][0] * prior).cumsum(axis=-1).clip(0, 1)
+        )
         # Least squares can go below zero. Cutting off the probabilities would fatten the tails.
         rising = np.maximum.accumulate(below, axis=-1)
         rising += np.minimum.accumulate(below[..., ::-1], axis=-1)[..., ::-1]

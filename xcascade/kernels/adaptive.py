@@ -10,6 +10,7 @@ from xcascade.kernels.adaptive_terms import (
     LAST,
     LEFT,
     LEFT_EDGE,
+    MOISTURE,
     PEAK,
     PIECE,
     PLACE_TERMS,
@@ -34,7 +35,11 @@ from xcascade.kernels.draw import OUTCOMES, outcome
 from xcascade.kernels.jit import kernel
 
 KNOTS = 6
-BINS = OUTCOMES - 2
+# Where each outcome's shares start: 0 alone, 14 bins that narrow toward both ends, 1 alone.
+STARTS = (
+    np.array([0, 0, 4, 11, 20, 30, 42, 56, 70, 84, 97, 108, 117, 123, 126.5, 128, 128], np.float32)
+    / 128
+)
 # Terms are summed as whole multiples of 1 / SCALE.
 SCALE = 256
 
@@ -58,6 +63,7 @@ class Weather(NamedTuple):
     amount: np.ndarray  # float32, mm
     unit: np.ndarray  # float32, mm: the amount is a whole number of these
     warmth: np.ndarray  # float32
+    moisture: np.ndarray  # float32
     set: np.ndarray  # int32
     shift: np.ndarray  # int32: odd if the day's slot and its date differ in parity
 
@@ -84,6 +90,7 @@ def _gather(
         s[UNIT + i] = days.unit[day[at]]
         s[DAY + i] = days.amount[day[at]]
         s[WARMTH + i] = days.warmth[day[at]]
+        s[MOISTURE + i] = days.moisture[day[at]]
         sets[i] = days.set[day[at]]
     for i in range(min(chosen.size, PIECE)):
         s[COUNT + i] = s[REST + i] = np.rint(s[VOLUME + i] / s[UNIT + i])
@@ -128,7 +135,7 @@ def _draw(
         # The last outcome has no upper edge, and needs none: like the first, it is one value.
         low, high = edges[_U(row), k], edges[_U(row), min(k + _U(1), _U(OUTCOMES - 1))]
         within = _F(np.int32(number - low)) / max(_F(np.int64(high - low)), _F(1))
-        s[_SHARE + i] = (_F(np.int32(k) - 1) + within) * _F(1 / BINS)
+        s[_SHARE + i] = STARTS[k] + within * (STARTS[k + _U(1)] - STARTS[k])
 
 
 @kernel
@@ -146,7 +153,7 @@ def _between(low: float, high: float, share: float) -> float:
 @kernel
 def split(
     boxes: Boxes, noise: np.ndarray, days: Weather, tables: Tables, per_day: int, parts: int,
-    cuts: int, wettest: int, others: int, out: Boxes,
+    cuts: int, wettest: int, others: int, scale: float, out: Boxes,
 ) -> int:  # fmt: skip
     """Split each box into `parts`: the even ones first, then the odd ones between them.
 
@@ -172,14 +179,14 @@ def split(
                 spare[i] = number & 0xFFFF
             for i in range(n):
                 s[PEAK + i], s[_LOW + i], s[_HIGH + i] = 0, 0, 1
-            place_terms(s, n)
+            place_terms(s, n, scale)
             for cut in range(parts - 1):
                 _predict(s, n, sets, second, tables.place[cuts + cut], _PLACE_TERMS)
                 _narrow(s, n, _F(parts - 1 - cut) / _F(parts))
             for i in range(n):
                 luck = (s[_LUCK + i] - s[_LOW + i]) / (s[_HIGH + i] - s[_LOW + i])
                 s[_LUCK + i] = _F(1) - luck if s[PEAK + i] + s[PEAK + i] > end else luck
-            wettest_terms(s, n, parts)
+            wettest_terms(s, n, parts, scale)
             _predict(s, n, sets, second, tables.share[wettest], _SHARE_TERMS)
             _stirred(spare, n)
             _draw(s, n, sets, spare, tables.edges[wettest])
@@ -192,7 +199,7 @@ def split(
                 done[_U(chosen[i] * parts + np.int32(s[PEAK + i]))] = s[TOP + i] * s[UNIT + i]
             for turn in range(parts - 1):
                 if turn < parts - 2:
-                    other_terms(s, n, parts, turn)
+                    other_terms(s, n, parts, turn, scale)
                     _predict(s, n, sets, second, tables.share[others + turn], _SHARE_TERMS)
                     _stirred(spare, n)
                     for i in range(n):
@@ -264,9 +271,12 @@ def add_outcomes(
         between = min(max(index, 0.0), 1.0) * (KNOTS - 1)
         knot = min(int(between), KNOTS - 2)
         upper = int(np.rint((between - knot) * SCALE))
-        own, scaled = sums[rows[i]], share[i] * BINS
+        own, below, reached = sums[rows[i]], 0, 0
+        for edge in STARTS[1:OUTCOMES]:
+            below += edge < share[i]
+            reached += edge <= share[i]
         own[knot, OUTCOMES] += 2 * upper * (SCALE - upper)
         # A share on the edge of two bins counts half for each.
-        for k in (int(np.ceil(scaled)) + (share[i] == 1), int(scaled) + (share[i] > 0)):
+        for k in (below + (share[i] == 1), reached - (share[i] == 0)):
             own[knot, k] += SCALE * (SCALE - upper)
             own[knot + 1, k] += SCALE * upper
