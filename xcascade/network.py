@@ -74,8 +74,9 @@ def anneal_network(
         )
     _warn_of_range(distances, known)
     job = Job(
-        fine.axis.steps_per_day, tuple(n // step for n in lengths), distances, cell_ids(cells).ravel(),
-        _weights(weights), wet_above(spell_threshold), float(volume_ratio), int(sweeps), int(seed),
+        fine.axis.steps_per_day, tuple(n // step for n in lengths), distances,
+        cell_ids(cells).ravel(), _weights(weights), wet_above(spell_threshold),
+        float(volume_ratio), int(sweeps), int(seed),
     )  # fmt: skip
     widths = [n // gauges.axis.step for n in lengths]
     settings = (gauges.axis.steps_per_day, widths, job.wet_above, known, distances)

@@ -146,7 +146,8 @@ def _summary(report: xr.Dataset) -> str:
         add(label, one["correlation_observed"], one["correlation_error"])
     days = report["days"]
     places = f", mean of {days.size:,} places" * (days.size > 1)
-    head = f"Relative errors ({report.split}; steps of {report.step} min; {days.mean():,.0f} days{places})"
+    extent = f"steps of {report.step} min; {days.mean().item():,.0f} days{places}"
+    head = f"Relative errors ({report.split}; {extent})"
     if not rows:
         return f"{head}\nThese measures are curves; write them with --output."
     table = pd.DataFrame(rows.values(), list(rows), ["observed", *report["generator"].values])

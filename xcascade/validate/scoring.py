@@ -180,7 +180,7 @@ def _fixed(series: Series) -> Supply:
 
 def _groups(asked: str | Iterable[str] | None, fine: Series, *, can_hold_out: bool) -> list[str]:
     obstacles = {
-        "spatial": spatial.obstacle(fine.cells),
+        "spatial": spatial.obstacle(fine),
         "warm_days": None if can_hold_out else "they need temperature= and a generator to fit",
     }
     if asked is None:

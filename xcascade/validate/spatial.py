@@ -4,6 +4,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import psutil
 import xarray as xr
 
 from xcascade.cf.grid import great_circle, horizontal_dims, lat_lon
@@ -24,8 +25,9 @@ _ANCHORS, _PAIRS, _CIRCLES = 200, 400, 12
 _ENOUGH = 0.75
 
 
-def obstacle(cells: xr.DataArray) -> str | None:
-    """Why these cells have no spatial measures, if so."""
+def obstacle(rain: Series) -> str | None:
+    """Why this record has no spatial measures, if so."""
+    cells = rain.cells
     place = lat_lon(cells)
     if place is None or cells.size < 2 or any(part.isnull().any() for part in place):
         return "they need several places, each with latitude and longitude"
@@ -33,6 +35,9 @@ def obstacle(cells: xr.DataArray) -> str | None:
         return f"select one of '{others.pop()}' first"
     if cells.size > _MOST_PLACES:
         return f"select a region of at most {_MOST_PLACES:,} cells first"
+    # Each block is needed for its cells' fit and again for its days' fields, and waits in between.
+    if rain.lazy and rain.data.nbytes > psutil.virtual_memory().total / 4:
+        return "the record takes over a quarter of the memory; select fewer cells or years"
     return None
 
 
