@@ -128,9 +128,11 @@ def test_a_period_that_no_member_has(archive, params):
 def test_one_file_with_members(tmp_path, params):
     model = synthetic.ensemble((2000, 2013), shape=None)
     model.to_netcdf(tmp_path / "model.nc")
+    stale = {"driving_model_id": "G", "model_id": "R", "experiment_id": "historical"}
+    model.assign_attrs(stale).to_netcdf(tmp_path / "merged.nc")
     expected = summarize(model.cascade.extreme_change(params, **OPTIONS))
-    xr.testing.assert_equal(xc.ensemble_change(tmp_path / "model.nc", params, **OPTIONS), expected)
-    xr.testing.assert_equal(xc.ensemble_change(model, params, **OPTIONS), expected)
+    for source in (model, tmp_path / "model.nc", tmp_path / "merged.nc"):
+        xr.testing.assert_equal(xc.ensemble_change(source, params, **OPTIONS), expected)
     with pytest.raises(xc.InputError, match="no ensemble"):
         summarize(expected.isel(member=0))
 

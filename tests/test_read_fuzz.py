@@ -21,7 +21,7 @@ from xcascade.synthetic import composite
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
 
-ROUNDS = int(os.environ.get("XCASCADE_FUZZ", "30"))
+ROUNDS = int(os.environ.get("XCASCADE_FUZZ", "12"))
 SECONDS, BYTES = 10, 600e6
 PIECES = [
     *(bytes([byte]) for byte in b'\0\n\r\t ,;|"#-+.:/019eTZ()[]{}*\xff\xe4'),

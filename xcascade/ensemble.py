@@ -16,7 +16,7 @@ from xcascade.cf.stamps import decoded, placed
 from xcascade.change import Span, _checked_spans
 from xcascade.ensemble_members import Notes, Record, records
 from xcascade.errors import InputError
-from xcascade.io.catalog import NoRuns, catalog
+from xcascade.io.catalog import Catalog, NoRuns, catalog, left_out
 from xcascade.io.join import is_same_place, on_same_cells, picked
 from xcascade.io.options import ReadOptions
 from xcascade.io.read import read_with
@@ -67,12 +67,9 @@ def change_of_selection(
     hints = ReadOptions(**{k: options.pop(k) for k in Hints.__annotations__ if k in options})
     spans = _checked_spans(options["reference"], options["periods"], options.get("min_years", 10))
     loaded = load(params)
-    try:
-        index = catalog(source)
-    except NoRuns as error:
-        return summarize(
-            select(_whole(source, hints, error)).cascade.extreme_change(params, **options)
-        )
+    index = _index(source, replace(hints, lazy=True))
+    if isinstance(index, xr.Dataset):
+        return summarize(select(index).cascade.extreme_change(params, **options))
     if options.get("temperature") is not None:
         raise InputError("Each member has its own temperature: put its files beside the rain.")
     notes, predictor, results = Notes(), loaded.generator.predictor, []
@@ -94,12 +91,19 @@ def change_of_selection(
         notes.give()
 
 
-def _whole(source: Any, hints: ReadOptions, error: NoRuns) -> xr.Dataset:
-    """Files that are no runs of an archive may hold an ensemble themselves."""
-    data = read_with(source, replace(hints, lazy=True))
-    if not member_dims(data):
-        raise InputError(f"{error} Or give files with a dimension 'member'.")
-    return data
+def _index(source: Any, hints: ReadOptions) -> Catalog | xr.Dataset:
+    """The runs of an archive, or the data itself where the files hold a whole ensemble."""
+    try:
+        index = catalog(source)
+    except NoRuns as error:
+        if not member_dims(data := read_with(source, hints)):
+            raise InputError(f"{error} Or give files with a dimension 'member'.") from None
+        return data
+    # A merged ensemble keeps the attributes of its first run.
+    if len(index.runs()) == 1 and not left_out(index) and index.df["uri"].nunique() <= 2:
+        data = read_with(list(index.df["uri"]), hints)
+        return data if member_dims(data) else index
+    return index
 
 
 def _covered(

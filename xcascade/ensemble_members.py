@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.find import PREDICTORS
 from xcascade.errors import InputError, InputWarning, warn
 from xcascade.io.catalog import Catalog, historical_of, is_scenario, kind_named, left_out
 from xcascade.io.cordex import Run
@@ -87,13 +86,9 @@ def records(
             notes.add(str(run), f"Left out: it has no daily {predictor if rain[-1] else 'pr'}.")
             continue
         with notes.about(str(run)):
-            pr = _read(rain, options).drop_vars(PREDICTORS, errors="ignore")
-            tas = None
+            pr, tas = _read(rain, replace(options, only="pr")), None
             if all(warmth) or predictor:
-                hints = ReadOptions(
-                    temperature_units=options.temperature_units, units=options.units, lazy=True
-                )
-                tas = _read(warmth, hints).drop_vars("pr", errors="ignore")
+                tas = _read(warmth, replace(options, only=predictor or "tas", variable=None))
         found.append(Record(run.name, run.experiment, pr, tas))
     return found
 

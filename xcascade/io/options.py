@@ -14,4 +14,6 @@ class ReadOptions(Hints):
     wet_only: bool = False
     day_first: bool | None = None
     timezone: str | None = None
-    lazy: bool = False  # for stations too, as when a whole ensemble is opened
+    # For opening a whole ensemble:
+    lazy: bool = False  # stations too
+    only: str | None = None  # "pr", "tas", "tasmin" or "tasmax"

@@ -39,7 +39,9 @@ class Part:
     attrs: dict[str, Any] = field(default_factory=dict)
 
 
-def variables_of(opened: Opened, variable: str | None) -> dict[str, Hashable]:
+def variables_of(
+    opened: Opened, variable: str | None, only: str | None = None
+) -> dict[str, Hashable]:
     """The names of the rain and the temperatures, by their CF names."""
     dataset = opened.dataset
     found = {kind: candidates(dataset, kind) for kind in ("pr", *PREDICTORS)}
@@ -56,6 +58,7 @@ def variables_of(opened: Opened, variable: str | None) -> dict[str, Hashable]:
         found[(kind_of(array) or "tas") if warm else "pr"] = [variable]
     elif variable is not None:
         found["pr"] = []
+    found = {kind: names * (only in (None, kind)) for kind, names in found.items()}
     for kind, names in found.items():
         if len(names) > 1:
             problem = f"{opened.label}: several variables may be {kind}: {listed(names)}."

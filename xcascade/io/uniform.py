@@ -17,7 +17,7 @@ OURS = ("xcascade_format", "xcascade_version")
 
 def uniform(sources: list[Opened], tables: list[Opened], options: ReadOptions) -> xr.Dataset:
     wanted = options.variable
-    found = [(opened, variables_of(opened, wanted)) for opened in sources]
+    found = [(opened, variables_of(opened, wanted, options.only)) for opened in sources]
     found += [(opened, variables_of(opened, None)) for opened in tables]  # already chosen
     names = dict.fromkeys(name for opened in sources for name in opened.dataset.data_vars)
     if not tables and (wanted not in (None, *names) or not any(kinds for _, kinds in found)):
