@@ -17,7 +17,6 @@ from xcascade.generators.adaptive_fit import (
     Products,
     Step,
     distributions,
-    moisture,
     observed,
     plan,
 )
@@ -73,16 +72,16 @@ class _Tables(NamedTuple):
     temperatures: np.ndarray  # (set, 3)
 
 
-def warmth(temperature: np.ndarray, low: Any, mean: Any, high: Any) -> np.ndarray:
-    """The term for temperature: tens of K above the mean, levelling off outside the fitted range."""
-    inside = np.clip(temperature, low, high)
-    outside = np.clip(temperature - inside, -100, 100)
-    relative = outside / np.float32(_FARTHEST)
-    return (inside - mean + outside / np.sqrt(1 + relative * relative)) / np.float32(10)
+def weather(temperature: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from xcascade.generators.adaptive_fit import TUNE
 
-
-def usual(t):
-    return (t[:, 1] - t[:, 0]) * np.float32(0.035)
+    mean, spread, high = marks
+    beyond = np.clip(temperature - high, 0, 100)
+    relative = beyond / np.float32(_FARTHEST)
+    above = np.minimum(temperature, high) + beyond / np.sqrt(1 + relative * relative) - mean
+    root = 1 + np.nan_to_num(above - np.float32(0.7) * spread) * np.float32(TUNE["cc"] / 40)
+    root = np.maximum(root, np.float32(0.5))
+    return above / spread * np.float32(0.7), np.square(root * root)
 
 
 class AdaptiveGenerator(Cascade[Adaptive]):
@@ -112,9 +111,9 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         count, total, squares = known["degrees"].T
         mean = total / np.maximum(count, 1)
         spread = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean * mean, 0))
-        low, mean = (mean - 2 * spread) / _PER_KELVIN, mean / _PER_KELVIN
+        mean, spread = mean / _PER_KELVIN, np.maximum(spread / _PER_KELVIN, 2)
         high = np.fmax(known["warm_limit"].quantile(), mean)
-        return np.stack([low, mean, high], axis=-1).astype(np.float32)
+        return np.stack([mean, spread, high], axis=-1).astype(np.float32)
 
     def _observed(
         self, record: Record, known: Stats, *, places: bool
@@ -122,16 +121,13 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         """Which of its set's resolutions each day has, and the draws."""
         found = resolution.resolutions(known["candidates"])
         which = resolution.of_days(record, found)
-        term = warmth(record.temperature, *self._temperatures(known)[record.set].T)
-        term[known["degrees"][record.set, 0] == 0] = np.nan
-        return which, observed(
-            record,
-            self.levels,
-            found[record.set, which],
-            term,
-            moisture(term, usual(self._temperatures(known))[record.set]),
-            places=places,
+        blind = known["degrees"][record.set, 0] == 0
+        warmth, moisture = weather(
+            np.where(blind, np.float32(np.nan), record.temperature),
+            self._temperatures(known)[record.set].T,
         )
+        unit = found[record.set, which]
+        return which, observed(record, self.levels, unit, warmth, moisture, places=places)
 
     def _sum_products(self, record: Record, known: Stats) -> Stats:
         place = Products.zeros(record.sets, self.levels, PLACE_TERMS)
@@ -241,17 +237,15 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         luck = (days.key >> np.uint64(40)).astype(np.float32) / np.float32(2**24)
         which = sum(luck >= chance[days.set] for chance in tables.chances.T[:-1])
         units = np.rint(days.amount / tables.resolution[days.set, which]).clip(1, _MOST_UNITS)
-        term = warmth(days.temperature, *(mark[days.set] for mark in tables.temperatures.T))
-        weather = Weather(
-            days.amount, days.amount / units, term, moisture(term, usual(tables.temperatures)[days.set]),
+        warmth, moisture = weather(days.temperature, tables.temperatures[days.set].T)
+        known = Weather(
+            days.amount, days.amount / units, warmth, moisture,
             days.set.astype(np.int32), ((days.number - days.slot) & 1).astype(np.int32),
         )  # fmt: skip
 
         def draw(level: Step, boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
             per_day = 1440 // level.minutes
-            return split(
-                boxes, noise, weather, tables.splits, per_day, *level[1:], level.scale, out
-            )
+            return split(boxes, noise, known, tables.splits, per_day, *level[1:], level.scale, out)
 
         # An odd box looks at its neighbours' splits, and they have looked at their neighbours.
         stages = [

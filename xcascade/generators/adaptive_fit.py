@@ -29,6 +29,7 @@ TUNE = dict(
     const=(0.01, 0.1, 0.1, 3),
     warm=(0.1, 5, 5, 30),
     vol=(1, 5, 5, 30),
+    hinge=(0.02, 3, 3, 15),
     cc=0.65,
     ceil=-0.35,
     wtop=0.0,
@@ -69,11 +70,6 @@ def plan(step: int) -> list[Step]:
         levels.append(Step(minutes, parts, cuts, level, others))
         minutes, cuts, others = minutes // parts, cuts + parts - 1, others + parts - 2
     return levels
-
-
-def moisture(warmth: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    root = 1 + np.nan_to_num(warmth - usual) * np.float32(TUNE["cc"] / 4)
-    return np.square(np.square(np.maximum(root, np.float32(0.5))))
 
 
 class Draws(NamedTuple):
@@ -221,7 +217,7 @@ class Products:
         width, shares = len(self.terms), self.terms == SHARE_TERMS
         penalties = np.tile(TUNE["share" if shares else "place"], (width, 1))
         if shares:
-            penalties[[0, 1, *_WARMTH]] = TUNE["const"], TUNE["vol"], TUNE["warm"], TUNE["warm"]
+            penalties[[0, 1, *_WARMTH]] = TUNE["const"], TUNE["vol"], TUNE["warm"], TUNE["hinge"]
             penalties[12] = TUNE["heavy"]
         ridge = penalties[:, 0]
         lattice = _lattice(self.levels, penalties.T, shares=shares)

@@ -45,6 +45,8 @@ TIP_EDGES = (1.5, 2.5, 3.5, 5.5)
 VOLUME_EDGES = (0.125, 0.35, 0.9, 2.1, 4.7, 10.0, 20.0)  # mm in 15 min; see `Step.scale`
 SIZES = len(TIP_EDGES) + len(VOLUME_EDGES) + 1
 SMALLEST_TIP = 0.03
+# Between these values of WARMTH, and above them, temperature has a slope of its own.
+_COOL, _WARM = -0.25, 0.55
 _HEAVY = 30.0  # mm in 15 min at which the term "heavy" is a half
 
 PLACE, WETTEST, OTHER = range(3)
@@ -65,12 +67,12 @@ def _log(volume: float) -> float:
 
 
 @kernel
-def _size(count: float, room: float, unit: float, scale: float) -> float:
+def _size(count: float, room: float, unit: float, scale: float, moisture: float) -> float:
     few, size = _F(0), _F(len(TIP_EDGES))
     for edge in TIP_EDGES:
         few += _F(room > _F(edge))
     for edge in VOLUME_EDGES:
-        size += _F(count * unit > _F(edge) * scale)
+        size += _F(count * unit > _F(edge) * scale * (moisture if edge > 1 else _F(1)))
     return few if (unit > _F(SMALLEST_TIP)) & (room < _F(TIP_EDGES[-1])) else size
 
 
@@ -87,7 +89,7 @@ def place_terms(s: np.ndarray, boxes: int, scale: float) -> None:
         own = max(s[VOLUME + i], _TINY)
         before, after = s[LEFT_EDGE + i], s[RIGHT_EDGE + i]
         left, right = _ratio(before, _F(0.5) * own), _ratio(after, _F(0.5) * own)
-        s[SIZE + i] = _size(s[COUNT + i], s[COUNT + i], s[UNIT + i], scale * s[MOISTURE + i])
+        s[SIZE + i] = _size(s[COUNT + i], s[COUNT + i], s[UNIT + i], scale, s[MOISTURE + i])
         s[TERMS + i] = 1
         s[TERMS + PIECE + i] = (before - after) / (before + after + _F(0.1) * own)
         s[TERMS + 2 * PIECE + i] = np.sqrt(left)
@@ -105,8 +107,8 @@ def _own_terms(s: np.ndarray, boxes: int, scale: float) -> None:
         s[TERMS + i] = 1
         s[TERMS + PIECE + i] = _log(max(count * s[UNIT + i] / (scale * s[MOISTURE + i]), _F(1e-3)))
         s[TERMS + 2 * PIECE + i] = _F(2) / (count + _F(1))
-        s[TERMS + 3 * PIECE + i] = known
-        s[TERMS + 4 * PIECE + i] = max(known, _F(0))
+        s[TERMS + 3 * PIECE + i] = max(known, _F(_COOL))
+        s[TERMS + 4 * PIECE + i] = max(known - _F(_WARM), _F(0))
         s[TERMS + 5 * PIECE + i] = np.isnan(warmth)
 
 
@@ -129,7 +131,7 @@ def wettest_terms(s: np.ndarray, boxes: int, parts: int, scale: float) -> None:
         far_edge = lean * before + (_F(1) - lean) * after
         heavy = _F(_HEAVY) * scale * s[MOISTURE + i]
         root = lean * np.sqrt(before) + (_F(1) - lean) * np.sqrt(after)
-        s[SIZE + i] = _size(s[COUNT + i], s[COUNT + i], s[UNIT + i], scale * s[MOISTURE + i])
+        s[SIZE + i] = _size(s[COUNT + i], s[COUNT + i], s[UNIT + i], scale, s[MOISTURE + i])
         s[TERMS + 6 * PIECE + i] = inner
         s[TERMS + 7 * PIECE + i] = np.sqrt(min(own / s[DAY + i], _F(1)))
         s[TERMS + 8 * PIECE + i] = lean * left + (_F(1) - lean) * right
@@ -161,7 +163,7 @@ def other_terms(s: np.ndarray, boxes: int, parts: int, turn: int, scale: float) 
         pull = _F(0.5) * (near - far) if inner else _F(0.5) * rest - far
         own, share = max(rest, _F(1)) / _F(parts), top / max(s[COUNT + i], _F(1))
         near, far = np.sqrt(_ratio(near, own)), np.sqrt(_ratio(far, own))
-        s[SIZE + i] = _size(rest, room, s[UNIT + i], scale * s[MOISTURE + i])
+        s[SIZE + i] = _size(rest, room, s[UNIT + i], scale, s[MOISTURE + i])
         s[TERMS + 6 * PIECE + i] = inner
         s[TERMS + 7 * PIECE + i] = share * share * (_F(1) - inner)
         s[TERMS + 8 * PIECE + i] = _F(least > 0) * (_F(1) - inner)
