@@ -1,3 +1,4 @@
+import naive_cascades as naive
 import numpy as np
 import pytest
 import xarray as xr
@@ -148,12 +149,23 @@ def test_each_cell_aims_at_its_own_record_summed_to_its_step(record, fine):
     both = both.assign_coords(station=["b", "a"])
     hourly = fine["pr"][0].coarsen(time=4, coord_func="min").reduce(np.sum).assign_attrs(units="mm")
     rain = hourly.expand_dims(station=["a", "b"])
-    result = anneal(rain, both)["pr"]
+    result = anneal(rain, both.chunk(station=1))["pr"].compute()
     summed = record[0].coarsen(time=4, coord_func="min").reduce(np.sum).assign_attrs(units="mm")
     xr.testing.assert_equal(result.sel(station="a"), anneal(rain.sel(station="a"), summed)["pr"])
     a, b = (correlations(values)[0] for values in result)
     assert b < correlations(hourly)[0] - 0.02
     assert b < a
+
+
+def test_rain_days_keep_their_start_in_another_calendar(record):
+    time = xr.date_range("2050-01-01", periods=200, calendar="360_day", use_cftime=True)
+    days = naive.daily(200)["pr"].assign_coords(time=time)
+    fine = days.cascade.disaggregate(record[0].cascade.fit(), day_start="07:30")
+    result = fine.cascade.anneal(record[0])
+    assert result["time"].equals(fine["time"])
+    assert not result.equals(fine)
+    np.testing.assert_allclose(by_day(result).sum(axis=1), days, rtol=1e-6)
+    assert result.cascade.mimic_gauge(resolution=0.1)["time"].equals(fine["time"])
 
 
 def test_dry_and_missing_series_pass_through(record, fine):

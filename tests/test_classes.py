@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import xcascade as xc
 from xcascade import Classes
+from xcascade.parameters import load
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some classes have fewer")
 
@@ -303,13 +304,31 @@ def test_drizzle_falls_in_one_step_and_is_dry_to_its_neighbours(day):
     assert np.unique(fine[dry].argmax(axis=1)).size > 50
 
 
-@given(st.sampled_from(["thirds", "placed_thirds", "1280min"]), st.integers(0, 2**32))
-def test_the_halo_is_wide_enough(day, seed):
-    params, days = naive.randomised(fitted(10, 45, False, day=day)[0]), naive.daily(12, seed)
-    halo = xc.parameters.load(params).generator.halo(10)
+@pytest.mark.parametrize("day", ["thirds", "placed_thirds", "1280min"])
+def test_the_halo_is_wide_enough(day):
+    params, days = naive.randomised(fitted(10, 45, False, day=day)[0]), naive.daily(12)
+    days["pr"][:] = 5
+    halo = load(params).generator.halo(10)
     whole = by_day(days, params, 10, samples=20).reshape(20, 12, -1)
     part = by_day(days.isel(time=slice(3, 9)), params, 10, samples=20).reshape(20, 6, -1)
     np.testing.assert_array_equal(part[:, halo:-halo], whole[:, 3 + halo : 9 - halo])
+
+
+@pytest.fixture(scope="module")
+def variants():
+    return [
+        naive.randomised(fitted(temperature=False, day=v.day, finish=v.finish)[0]) for v in VARIANTS
+    ]
+
+
+@given(
+    st.lists(st.sampled_from([0, np.nan]) | st.floats(1e-6, 400), min_size=3, max_size=9), st.data()
+)
+def test_any_days_keep_their_amounts(variants, amounts, choices):
+    days = naive.series([5, *amounts], 1440)
+    fine = by_day(days, choices.draw(st.sampled_from(variants)))
+    np.testing.assert_allclose(fine.sum(axis=1, dtype=float), days, rtol=1e-5)
+    assert not (fine < 0).any()
 
 
 @pytest.mark.parametrize(

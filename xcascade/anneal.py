@@ -56,7 +56,8 @@ def anneal(
 
     Each series is taken whole. Days swap within their position and volume class, and within their
     temperature class if there is a `temperature`. Steps above `extreme_intensity` (mm/h) mark a
-    day's extreme event, which may lose no rain and gain no dry step. `hints` are about `source`.
+    day's extreme event, which may lose no rain and gain no dry step. Its peak is not protected
+    and tends to fall. `hints` are about `source`.
     """
     if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
         raise InputError(f"seed={seed!r} must be a whole number from 0 to 2**63 - 1.")
