@@ -14,6 +14,13 @@ import xcascade as xc
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 STEPS_A_YEAR = 365.25 * 288
+CHANGE = {
+    "reference": (1971, 2000),
+    "periods": {"near": (2021, 2050), "far": (2071, 2100)},
+    "durations": ["5min", "1h"],
+    "return_periods": [2, 10],
+    "samples": 30,
+}
 
 
 def start() -> None:
@@ -72,3 +79,14 @@ def daily_grid(
 
 def _picked(which: np.ndarray, series: np.ndarray) -> np.ndarray:
     return np.take(series, which, axis=1)
+
+
+def fitted(generator: str) -> xr.Dataset:
+    """Parameters from the Görlitz record and its temperature."""
+    rain, temperature = station("de_goerlitz")
+    return rain.cascade.fit(temperature=temperature, generator=generator)
+
+
+def row(work: str, measured: str, target: str = "") -> None:
+    """Print a line of a Markdown table."""
+    print(f"| {work} | {measured} | {target} |", flush=True)

@@ -1,9 +1,12 @@
+import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
 import dask
 import pytest
 from hypothesis import HealthCheck, settings
+
+from xcascade import synthetic
 
 settings.register_profile(
     "quick",
@@ -42,3 +45,33 @@ def computes():
             yield calls
 
     return at_most
+
+
+@pytest.fixture(scope="session")
+def gauge():
+    """Twelve years of synthetic 5-minute rain at one point, and its daily temperatures."""
+    return synthetic.composite((2001, 2012), shape=None)
+
+
+@pytest.fixture(scope="session")
+def radar():
+    """Four years of synthetic 5-minute rain on 3 x 4 cells, and their daily temperatures."""
+    return synthetic.composite((2001, 2004), shape=(3, 4))
+
+
+@pytest.fixture(scope="session")
+def params(gauge):
+    """The default generator, fitted on `gauge` with its temperature."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return gauge[0].cascade.fit(temperature=gauge[1])
+
+
+@pytest.fixture(scope="session")
+def examples(tmp_path_factory):
+    """A folder with the synthetic files that the docs use. Copy it before writing into it."""
+    folder = tmp_path_factory.mktemp("examples")
+    radar, temperature = synthetic.composite()
+    synthetic.write_examples(folder, radar, temperature, synthetic.ensemble())
+    radar.cascade.fit(temperature=temperature, pool="all").to_netcdf(folder / "params.nc")
+    return folder

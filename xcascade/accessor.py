@@ -152,6 +152,13 @@ class CascadeAccessor:
         hints = _hints({"variable": variable, "units": units})
         return coarsen_to(self._data, model, min_valid=min_valid, hints=hints)
 
+    def summarize(self) -> xr.Dataset:
+        """Add the median, spread and agreement in sign over the members of `extreme_change`."""
+        from xcascade.summary import summarize
+
+        result: Any = self._data
+        return summarize(result)
+
     def design_table(self, *, present: Table | None = None) -> xr.Dataset:
         """A table of `depth` that never falls with duration or return period.
 

@@ -83,12 +83,11 @@ def extreme_change(
         "first_year": xr.Variable("period", first, {"long_name": "first year of the period"}),
         "last_year": xr.Variable("period", last, {"long_name": "last year of the period"}),
     }
-    result = run.labelled(
+    return run.labelled(
         xr.Dataset(variables, coords).transpose("period", *_LEVELS, ...),
         "Change of extreme rain", reference="{}-{}".format(*spans[0][1]), samples=len(numbers),
         step=run.step, **frequency.attrs(),
     )  # fmt: skip
-    return result if run.lazy else result.compute()
 
 
 def _checked_spans(reference: Any, periods: Any, min_years: Any) -> list[tuple[str, Span]]:
@@ -168,10 +167,10 @@ def _arrays(
         parts[index] = graph.task("compare", _compared, List(*summaries), shape)
     frequency = tasks[0].frequency
     sizes = {"period": len(days) - 1, **{k: v.size for k, v in frequency.coords().items()}}
-    return {
-        name: graph.array(name, parts, (*chunks, *((sizes[d],) for d in dims)), float, name)
-        for name, (dims, *_) in _VARIABLES.items()
+    entries = {
+        name: (tuple(sizes[d] for d in dims), float) for name, (dims, *_) in _VARIABLES.items()
     }
+    return graph.arrays(parts, chunks, entries, lazy=run.lazy)
 
 
 @dataclass(frozen=True)

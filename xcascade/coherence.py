@@ -32,6 +32,8 @@ _RANGES = 2.0 ** (np.arange(-6, 57) / 4)  # km
 _BANDS = 2.5 * 2.0 ** (np.arange(-4, 24) / 2)  # km
 _FARTHEST = 60.0  # km; catchments that flood within minutes are smaller
 _FEWEST_WET_DAYS = 3
+_UPPER_SHARE, _FEWEST_EXTREMES = 0.002, 3
+_EXTREMES_WEIGHT = 0.5
 # Each level of a cascade takes the range of the nearest of these box lengths in minutes.
 _LENGTHS = np.array([1440, 720, 480, 360, 240, 180, 120, 90, 60, 45, 30, 20, 15, 10, 5], np.int32)
 
@@ -97,7 +99,7 @@ def _chosen_cells(cells: xr.DataArray, places: np.ndarray, days: int) -> np.ndar
     centres = points[middle[[0, flat.size // 6, flat.size // 3]]]
     distance = np.linalg.norm(points[:, None] - centres, axis=-1).min(axis=1)
     luck = series_keys(0, np.arange(flat.size), 0) / 2.0**64
-    return flat[np.sort(np.argsort(luck * (distance + 10) ** 2, kind="stable")[:count])]
+    return flat[np.sort(np.argsort(luck * (distance + count / 4) ** 2, kind="stable")[:count])]
 
 
 def _sampled(graph: Graph, values: Any, per_day: int, days: np.ndarray, chosen: np.ndarray) -> Any:
@@ -139,8 +141,19 @@ class _Pairs:
     second: np.ndarray
     weights: np.ndarray
 
-    def mean_correlation(self, rain: np.ndarray) -> float:
-        """Of (day, box, cell) volumes that are 0 on invalid days."""
+    def coherence(self, rain: np.ndarray) -> float:
+        """One measure of (day, box, cell) volumes that are 0 on invalid days.
+
+        Correlation alone would leave the extremes of the area mean too high, since a Gaussian
+        field now and then makes a whole region burst at once.
+        """
+        area_mean = (rain.sum(axis=2) / self.valid.sum(axis=1, keepdims=True)).ravel()
+        count = int(_UPPER_SHARE * self.shared_days.max() * rain.shape[1])
+        count = min(max(count, _FEWEST_EXTREMES), area_mean.size)
+        extreme = np.partition(area_mean, -count)[-count:].mean()
+        return self._mean_correlation(rain) + _EXTREMES_WEIGHT * np.log(extreme)
+
+    def _mean_correlation(self, rain: np.ndarray) -> float:
         flat, count = rain.reshape(-1, rain.shape[-1]), self.shared_days * rain.shape[1]
         sums = rain.sum(axis=1).T @ self.valid
         squares = np.einsum("dbc,dbc->cd", rain, rain) @ self.valid
@@ -199,12 +212,12 @@ def _fitted(
         own = cascade.stages(cells.tables, days, step)[:depth]
         for steps in cascade.refine(own, days, work, field=field):
             scatter(packed, steps, boxes, 0, 0, len(out), 0, out)
-        return pairs.mean_correlation(out.reshape(-1, boxes, out.shape[1]))
+        return pairs.coherence(out.reshape(-1, boxes, out.shape[1]))
 
     for level in (level for level, stage in enumerate(stages) if stage.random):
         # A level whose boxes the record cannot show is judged by the next that it can.
         depth = next(d for d in range(level + 1, len(per_day)) if rain.shape[1] % per_day[d] == 0)
-        target = pairs.mean_correlation(
+        target = pairs.coherence(
             observed.reshape(len(observed), per_day[depth], -1, daily.shape[1]).sum(axis=2)
         )
         low, high = 0, _RANGES.size - 1

@@ -40,7 +40,8 @@ def design_table(result: xr.Dataset, present: xr.DataArray | None = None) -> xr.
     raised = (depth - values).drop_attrs(deep=False)
     raised.attrs = {"long_name": "added to keep the table from falling", "units": "mm"}
     depth.attrs = {"long_name": "design depth", "units": "mm"}
-    table = xr.Dataset({"depth": depth, "raised_by": raised, **extra}).transpose(..., *_AXES)
+    table = xr.Dataset({"depth": depth, "raised_by": raised, **extra})
+    table = table.transpose(*_AXES, ...)
     for axis in _AXES:
         table[axis].attrs = result[axis].attrs
     synthetic = " (from synthetic data)" * ("synthetic" in str(result.attrs.get("title")))

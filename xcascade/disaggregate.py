@@ -13,6 +13,7 @@ from xcascade.cf.durations import Duration, spelled
 from xcascade.cf.find import Source
 from xcascade.cf.series import NO_HINTS, Hints, Series, rain
 from xcascade.errors import InputError
+from xcascade.generators.cascade import Cascade
 from xcascade.graph import chunks_of, edges, even, tiled
 from xcascade.parameters import Stored, load
 from xcascade.simulation import Simulation, Tile, Tiling, sample_range, temperature_needed
@@ -76,7 +77,13 @@ def simulated(run: Simulation, samples: range) -> Any:
             f"The result would take {size / 1e9:,.0f} GB, more than this machine's memory. Make "
             "the input lazy with .chunk(), or use extreme_change, which never holds the series."
         )
-    return _simulate(np.array(samples), run.tile(), run.seed, run.step)
+    return _simulate(
+        np.array(samples),
+        run.tile(),
+        run.seed,
+        run.step,
+        by_series=isinstance(run.generator, Cascade),
+    )
 
 
 def _lazily(run: Simulation, samples: range) -> da.Array:
@@ -111,17 +118,20 @@ def _uniform(sizes: tuple[int, ...]) -> tuple[int, ...]:
     return (max(sizes),) * count + (rest,) * (rest > 0)
 
 
-def _simulate(samples: np.ndarray, tile: Tile, seed: int, step: int) -> np.ndarray:
+def _simulate(
+    samples: np.ndarray, tile: Tile, seed: int, step: int, by_series: bool = False
+) -> np.ndarray:
+    """Laid out `by_series`, rain is faster to make and to analyse, but slower to write."""
     cells, per_day = tile.cells, 1440 // step
     missing = np.isnan(tile.rain[tile.wanted])
     days, width = missing.shape
-    out = np.zeros((samples.size, days * per_day, width), np.float32)
+    if by_series:
+        out = np.zeros((samples.size, width, days * per_day), np.float32).transpose(0, 2, 1)
+    else:
+        out = np.zeros((samples.size, days * per_day, width), np.float32)
     for sample, own in zip(samples.tolist(), out, strict=True):
         if cells.tables is not None:
             cells.generator.simulate(cells.tables, tile.batch(seed, sample), step, own)
-    if missing.any():
-        by_day = out.reshape(samples.size, days, per_day, width)
-        some = np.flatnonzero(missing.any(axis=1))
-        for day in some:
-            np.copyto(by_day[:, day], np.float32(np.nan), where=missing[day])
+    day, cell = np.nonzero(missing)
+    out.reshape(samples.size, days, per_day, width)[:, day, :, cell] = np.nan
     return out.reshape(samples.size, days * per_day, *cells.shape)

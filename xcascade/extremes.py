@@ -122,10 +122,8 @@ def _lazily(job: _Job, values: Any, layout: Layout) -> dict[str, Any]:
         whole = graph.total("join", _joined, stretches, shared)
         shape = tuple(cells.stop - cells.start for cells in where)
         parts[index] = graph.task("return-levels", _fitted, shared, whole, shape)
-    return {
-        name: graph.array(name, parts, (*values.chunks[1:], *zip(dims.values())), float, name)
-        for name, (dims, *_) in layout.items()
-    }
+    entries = {name: (tuple(dims.values()), float) for name, (dims, *_) in layout.items()}
+    return graph.arrays(parts, values.chunks[1:], entries, lazy=True)
 
 
 def _sparse(job: _Job, block: np.ndarray, start: int) -> _Stretch:

@@ -9,7 +9,6 @@ from itertools import pairwise
 from math import prod
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.task_spec import List, TaskRef
@@ -99,14 +98,12 @@ def fit_series(
         record=f"{series.axis.written(0)} to {series.axis.written(series.axis.size - 1)}",
         **built.attrs,
     )  # fmt: skip
+    lazy = _is_lazy(series, temperature)
+    if not lazy and not (result["wet_days"].values >= _FEWEST_WET_DAYS).any():
+        raise _too_dry(int(result["wet_days"].max()), int(result["valid_days"].max()))
     if coherent:
         result = with_ranges(parameters.Parameters(model, result), series, temperature)
-    if series.lazy or (temperature is not None and temperature.lazy):
-        return result
-    result = result.compute()
-    if not (result["wet_days"] >= _FEWEST_WET_DAYS).any():
-        raise _too_dry(int(result["wet_days"].max()), int(result["valid_days"].max()))
-    return result
+    return result.compute() if coherent and not lazy else result
 
 
 def _pooled_dims(pool: Pool, dims: tuple[Hashable, ...]) -> list[Hashable]:
@@ -135,6 +132,10 @@ class _Job:
     first_day: int
     days: int
     most_days: int
+
+    @property
+    def halo(self) -> int:
+        return self.generator.fit_halo or 1
 
 
 @dataclass(frozen=True)
@@ -168,12 +169,12 @@ def _groups(job: _Job, cuts: np.ndarray, steps_a_day: int) -> list[tuple[int, in
 
 def _arrays(
     job: _Job, series: Series, temperature: Series | None, kept: tuple[Hashable, ...]
-) -> dict[str, da.Array]:
+) -> dict[str, Any]:
     cells, per_day = series.cells, series.axis.steps_per_day
     values = rechunked(series.data.data, _chunks(job, series, kept))
     cuts = edges(values.chunks[0]) // per_day
     groups = _groups(job, cuts, per_day * prod(values.chunksize[1:]))
-    halo = job.generator.fit_halo or 0
+    halo = job.halo
     warmth = None
     if temperature is not None:
         lengths = tuple(stop - start for start, stop in groups)
@@ -225,10 +226,15 @@ def _arrays(
         for pool, where in blocks(chunks)
     }  # fmt: skip
     sizes = {k: len(v[1] if isinstance(v, tuple) else v) for k, v in job.generator.labels().items()}
-    return {
-        name: graph.array(name, estimates, (*chunks, *((sizes[d],) for d in f.dims)), f.dtype, name)
-        for name, f in (job.generator.fields() | parameters.COMMON).items()
+    entries = {
+        name: (tuple(sizes[dim] for dim in field.dims), field.dtype)
+        for name, field in (job.generator.fields() | parameters.COMMON).items()
     }
+    return graph.arrays(estimates, chunks, entries, lazy=_is_lazy(series, temperature))
+
+
+def _is_lazy(series: Series, temperature: Series | None) -> bool:
+    return series.lazy or (temperature is not None and temperature.lazy)
 
 
 def _column(ids: np.ndarray, axes: list[int]) -> _Column:
@@ -247,7 +253,7 @@ def _count(
 ) -> Stats:  # fmt: skip
     """One pass over the days `start` to `stop` of one block of cells."""
     generator = job.generator
-    halo, per_day = max(generator.fit_halo or 0, 1), 1440 // generator.record_step
+    halo, per_day = job.halo, 1440 // generator.record_step
     first, span = start - halo, stop - start + 2 * halo
     least = max(round(generator.options.wet_threshold * PER_MM * (1 - 1e-5)), 1)
     wet = join(parts, first * per_day, (first + span) * per_day)

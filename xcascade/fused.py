@@ -25,7 +25,7 @@ _TRIES = (0.88, 0.7, 0.4, 0.0)
 _WIDEST_SPAN = 32
 # Covers the rounding of float32 sums and splits.
 _MARGIN = 1 - 1e-4
-_BATCH_DAYS = 8192
+_BATCH_DAYS = 16384
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Dask graphs for the steps that `map_blocks` cannot express: halos, sums over time, two passes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise, product
 from math import prod
 from typing import Any
@@ -9,7 +9,7 @@ from uuid import uuid4
 import dask.array as da
 import numpy as np
 from dask._task_spec import convert_legacy_graph
-from dask.base import tokenize
+from dask.base import get_scheduler, tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
@@ -154,6 +154,31 @@ class Graph:
             {**shared.layers, name: layer}, {**shared.dependencies, name: {base}}
         )
         return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+    def arrays(
+        self, parts: dict[Index, TaskRef], chunks: Chunks, entries: Mapping[str, tuple[Index, Any]],
+        *, lazy: bool,
+    ) -> dict[str, Any]:  # fmt: skip
+        """An array for each entry of the results, given with its further axes and its type."""
+        if lazy:
+            return {
+                name: self.array(name, parts, (*chunks, *zip(shape)), dtype, name)
+                for name, (shape, dtype) in entries.items()
+            }
+        # Straight to the scheduler: optimising a dozen arrays takes longer than a small job.
+        tasks = dict(self._tasks)
+        for array in self._inputs.values():
+            tasks.update(array.__dask_graph__())
+        results = get_scheduler(cls=da.Array)(tasks, [part.key for part in parts.values()])
+        by_index = dict(zip(parts, results, strict=True))
+        out = {
+            name: np.empty((*map(sum, chunks), *shape), dtype)
+            for name, (shape, dtype) in entries.items()
+        }
+        for index, where in blocks(chunks):
+            for name, values in out.items():
+                values[where] = by_index[index][name]
+        return out
 
 
 def _joined(parts: list[np.ndarray], start: int, stop: int) -> np.ndarray:

@@ -99,16 +99,19 @@ class Simulation:
     ) -> None:  # fmt: skip
         if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
             raise InputError(f"seed={seed!r} must be a whole number from 0 to 2**63 - 1.")
-        self.rain, self.temperature, self.params, self.seed = rain, temperature, params, int(seed)
-        self.generator = params.generator
+        self.rain: Series = rain
+        self.temperature: Series | None = temperature
+        self.params: Parameters = params
+        self.seed: int = int(seed)
+        self.generator: Generator[Any] = params.generator
         steps = self.generator.steps()
-        self.step = steps[0] if step is None else minutes(step)
+        self.step: int = steps[0] if step is None else minutes(step)
         if self.step not in steps:
             raise InputError(
                 f"These parameters make steps of {', '.join(map(spelled, steps))}, not "
                 f"{spelled(self.step)}. Choose one of them, or fit on a finer record."
             )
-        self.halo = self.generator.halo(self.step)
+        self.halo: int | None = self.generator.halo(self.step)
         self.match: Match = nearest(params.cells, rain.cells, max_distance=max_distance)
         self.ids = cell_ids(rain.cells)
         self.sets = self.match.index.variable.set_dims(dict(rain.cells.sizes)).values

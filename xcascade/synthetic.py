@@ -138,7 +138,7 @@ def _simulate(
     step: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rain in mm per `step` minutes and daily temperature, each over (time, *x.shape)."""
-    summer = -np.cos(2 * np.pi * (days.dayofyear.to_numpy() - 17) / 365.25)
+    summer = -np.cos(2 * np.pi * (days.day_of_year.to_numpy() - 17) / 365.25)
     tas = 9.0 + 9.5 * summer + 3.8 * _red_noise(rng, days.size, 0.8) + warming
     seeds, storms = _storms(rng, tas)
     # Clausius-Clapeyron: saturation vapour pressure by the Magnus formula, relative to 10 degC.

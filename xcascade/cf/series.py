@@ -86,6 +86,8 @@ def label_of(array: xr.DataArray, what: str) -> str:
 
 def unpacked(source: Source, array: xr.DataArray, label: str) -> Raw:
     """Take a variable of `source` apart into values, place and time."""
+    if "xcascade_unfinished" in source.attrs:
+        raise InputError("This store is unfinished. Run the command that began it again first.")
     if not array.size:
         empty = ", ".join(f"'{dim}'" for dim, size in array.sizes.items() if not size)
         raise InputError(f"{label} is empty along {empty}. Check the selection and its order.")

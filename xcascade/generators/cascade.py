@@ -23,7 +23,7 @@ from xcascade.kernels.noise import derive_each, finish_noise
 # Dry days between two series of a batch: more than any box can reach.
 SPACER = 4
 # Days refined at once: enough to hide Python's share, few enough to stay in the cache.
-_TILE_DAYS = 4096
+_TILE_DAYS = 8192
 _TILE_CELLS = 32
 # An amount that is the threshold, but for a change of units, counts as wet.
 _TOLERANCE = 1 - 1e-5
@@ -72,11 +72,12 @@ class Workspace:
     ) -> np.ndarray:
         """A uniform uint32 for each box: independent, or correlated in space by `field`."""
         counters = self.words(boxes.place.size)
-        box_counters(days, boxes, per_day, level, counters)
         noise = self._noise[: counters.size]
-        finish_noise(counters, noise)
         if field:
-            field.apply(days, boxes, per_day, level, noise)
+            field.fill(days, boxes, per_day, level, noise)
+        else:
+            box_counters(days, boxes, per_day, level, counters)
+            finish_noise(counters, noise)
         return noise
 
 
@@ -141,7 +142,8 @@ class Cascade(Generator[_O]):
     def simulate(self, tables: Any, batch: Batch, step: int, out: np.ndarray) -> None:
         work, halo = Workspace(), self.halo(step) or 0
         first, last, cells = batch.wanted.start, batch.wanted.stop, batch.rain.shape[1]
-        width = min(cells, max(_TILE_CELLS, _TILE_DAYS // (last - first)))
+        side_by_side = _TILE_CELLS if out.flags.c_contiguous else 1
+        width = min(cells, max(side_by_side, _TILE_DAYS // (last - first)))
         length = max(_TILE_DAYS // width, 1)
         for start in range(first, last, length):
             stop = min(start + length, last)

@@ -36,8 +36,8 @@ class NoiseField:
     def of(self, series: Any) -> "NoiseField":
         return replace(self, places=self.places[series].copy(), keys=self.keys[series].copy())
 
-    def apply(self, days: Days, boxes: Boxes, per_day: int, level: int, noise: np.ndarray) -> None:
-        """Make independent `noise` for `boxes` correlated, keeping it uniform."""
+    def fill(self, days: Days, boxes: Boxes, per_day: int, level: int, noise: np.ndarray) -> None:
+        """Fill `noise` with a uniform uint32 for each box."""
         nearest = abs(np.log(self.minutes * per_day / 1440)).argmin()
         densities = 1 / (float(self.ranges[nearest]) * _SPACINGS)
         correlate(days, boxes, per_day, level, self.places, self.keys, densities, *_tables(), noise)

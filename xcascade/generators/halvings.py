@@ -165,7 +165,7 @@ class Halvings(Part):
         def split(level: int, boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
             scale = self.scale_of[self.seen_as[level]]
             return self.draw(
-                boxes, noise, table, table, tables.thresholds[level], tables.edges[scale],
+                boxes, noise, table, tables.thresholds[level], tables.edges[scale],
                 tables.starts, tables.slopes[scale], out,
             )  # fmt: skip
 

@@ -16,6 +16,7 @@ from xcascade.generators.record import Record, Stats
 from xcascade.generators.temperature import WET_STEPS, TemperatureClasses, checked_edges
 from xcascade.kernels.boxes import Days, respace
 from xcascade.kernels.draw import OUTCOMES
+from xcascade.kernels.splits import two_into_three
 
 STEPS = (5, 10, 15, 30, 60)
 POSITIONS = ("isolated", "starting", "ending", "enclosed")
@@ -76,7 +77,7 @@ def _respaced(group: int, steps: int, per_day: int) -> Stage:
 
 # From boxes a day and steps a day to the stages between them.
 _TO_STEPS = {
-    (192, 288): [_respaced(2, 3, 288)],
+    (192, 288): [Stage(lambda boxes, _, out: two_into_three(boxes, out), 288, 0, False)],
     (192, 144): [_respaced(4, 3, 144)],
     (288, 144): [_respaced(2, 1, 144)],
     (384, 288): [_respaced(4, 3, 288)],

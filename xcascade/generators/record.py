@@ -73,11 +73,13 @@ class Record:
         ] = np.nan
         return out.reshape(self.ids.size, -1, self.steps.per_day)
 
-    def tally(self, days: np.ndarray, *labels: tuple[np.ndarray, int]) -> np.ndarray:
-        """Count `days` by their set and by further labels, each given with its range."""
+    def tally(
+        self, days: np.ndarray, *labels: tuple[np.ndarray, int], times: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Count `days`, once or so many `times`, by their set and by labels given with their range."""
         shape = (self.sets, *(size for _, size in labels))
         flat = np.ravel_multi_index((self.set[days], *(label for label, _ in labels)), shape)
-        return np.bincount(flat, minlength=int(np.prod(shape))).reshape(shape)
+        return np.bincount(flat, times, int(np.prod(shape))).astype(np.int64).reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -96,12 +98,11 @@ class Largest:
         """From one value for each of `days`."""
         room = int((1 - probability) * record.most_days) + 3
         sets = record.set[days]
-        order = np.lexsort((-values, sets))
+        order = np.argsort(sets, kind="stable")
         counts = np.bincount(sets, minlength=record.sets)
-        rank = np.arange(order.size) - (np.cumsum(counts) - counts)[sets[order]]
-        kept = order[rank < room]
-        table = np.full((record.sets, max(min(room, counts.max()), 1)), -np.inf)
-        table[sets[kept], rank[rank < room]] = values[kept]
+        table = np.full((record.sets, max(counts.max(), 1)), -np.inf)
+        table[np.arange(table.shape[1]) < counts[:, None]] = values[order]
+        table = np.sort(table, axis=1)[:, : -room - 1 : -1].copy()
         return cls(table, counts, probability, room)
 
     def __add__(self, other: "Largest") -> "Largest":

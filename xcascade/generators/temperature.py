@@ -8,6 +8,7 @@ import numpy as np
 from xcascade.errors import InputError
 from xcascade.generators.base import Field
 from xcascade.generators.record import Record
+from xcascade.kernels.observed import wet_boxes
 
 EDGES = {"tas": (3, 8, 13, 18), "tasmin": (-1, 4, 9, 14), "tasmax": (7, 12, 17, 22)}
 # An estimate from fewer splits takes the one for all temperatures.
@@ -68,8 +69,9 @@ class TemperatureClasses:
     def wet_steps(self, record: Record, minutes: int) -> np.ndarray:
         """Wet steps by (set, class)."""
         steps = record.level(minutes)
-        days = steps.day[(steps.volume > 0) & (record.set[steps.day] >= 0)]
-        return record.tally(days, (self.of(record.temperature)[days], self.size))
+        each = wet_boxes(steps, record.daily.size)
+        days = np.flatnonzero((each > 0) & (record.set >= 0))
+        return record.tally(days, (self.of(record.temperature[days]), self.size), times=each[days])
 
     def doubts(self, wet_steps: np.ndarray) -> list[str]:
         """A warning for the classes with fewer wet steps than the paper asks for."""

@@ -42,6 +42,8 @@ def write_netcdf(data: xr.Dataset, path: Path) -> None:
     """Long variables are compressed, in chunks that divide Dask's."""
     data = described(data.compute() if data.nbytes <= _IN_MEMORY else data)
     for variable in data.variables.values():
+        if variable.dtype.kind in "OUT" and isinstance(variable.values.flat[0], str):
+            variable.encoding["dtype"] = "S1"  # In CF, a plain coordinate variable is numeric.
         if variable.size > 4096 and variable.dtype.kind in "fiuM":
             # Shuffling the bytes of mostly dry rain makes it larger; that of a clock, smaller.
             variable.encoding |= {"zlib": True, "complevel": 1, "shuffle": variable.ndim == 1}

@@ -102,19 +102,34 @@ def respace(boxes: Boxes, group: int, steps: int, out: Boxes) -> int:
 
 
 @kernel
+def _scatter(
+    days: Days, steps: Boxes, per_day: int, origin: int, start: int, stop: int, along: int,
+    across: int, out: np.ndarray,
+) -> None:  # fmt: skip
+    offsets = np.empty(days.number.size, np.int64)
+    for day in range(offsets.size):
+        number = days.number[day]
+        offset = (number - origin - days.slot[day]) * per_day * along + days.row[day] * across
+        offsets[day] = offset if start <= number < stop else -(2**62)
+    targets = np.empty(steps.place.size, np.int64)
+    for i in range(targets.size):
+        targets[i] = offsets[steps.day[i]] + steps.place[i] * along
+    for i in range(targets.size):
+        if targets[i] >= 0:
+            out[np.uint64(targets[i])] = steps.volume[i]
+
+
 def scatter(
     days: Days, steps: Boxes, per_day: int, origin: int, start: int, stop: int, column: int,
     out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Write the steps of days `start` to `stop` into `out` (time, cell), which begins at `origin`."""
-    width = out.shape[1]
-    flat = out.reshape(-1)
-    for i in range(steps.place.size):
-        day = steps.day[i]
-        number = days.number[day]
-        if start <= number < stop:
-            step = steps.place[i] + (number - origin - days.slot[day]) * per_day
-            flat[np.uint64(step * width + column + days.row[day])] = steps.volume[i]
+    """Write the days `start` to `stop` into `out` (time, cell), which begins at day `origin`.
+
+    `out` is contiguous, in either order. The first series goes into `column`.
+    """
+    along, across = (out.shape[1], 1) if out.flags.c_contiguous else (1, out.shape[0])
+    flat = out.reshape(-1, order="A")[column * across :]
+    _scatter(days, steps, per_day, origin, start, stop, along, across, flat)
 
 
 @kernel

@@ -5,6 +5,8 @@ import numpy as np
 from xcascade.kernels.jit import kernel
 from xcascade.kernels.observed import Level
 
+_PIECE = 512
+
 
 @kernel
 def sum_by_position(
@@ -32,14 +34,37 @@ def count_halvings(
     edge (1/2 above all); these go half to each side, or rain would drift to one side of the box.
     """
     bins, last = counts.shape[-1] - 2, counts.shape[1] - 1
-    for i in range(positions.size):
-        which, where, volume = sets[level.day[i]], positions[i], level.volume[i]
-        if where < 0 or which < 0:
-            continue
-        scaled = bins * first[i] / volume
-        lower, upper = int(np.ceil(scaled)) + (first[i] == volume), int(scaled) + (first[i] > 0)
-        own = np.int64(classes[level.day[i]])
-        for warmth, weight in ((own, np.int64(own != last)), (last, 1)):
-            high = int(volume > thresholds[which, warmth, where])
-            counts[which, warmth, where, high, lower] += weight
-            counts[which, warmth, where, high, upper] += weight
+    flat, limits = counts.reshape(-1), np.ascontiguousarray(thresholds).reshape(-1)
+    # First where to count, then the counting, so that no store waits for a division.
+    targets = np.empty((_PIECE, 4), np.int64)
+    for start in range(0, positions.size, _PIECE):
+        size = min(_PIECE, positions.size - start)
+        for j in range(size):
+            i = np.uint64(start + j)
+            day, where, volume = np.uint64(level.day[i]), positions[i], level.volume[i]
+            if where < 0 or sets[day] < 0:
+                targets[j, 0] = targets[j, 2] = -1
+                continue
+            scaled = bins * first[i] / volume
+            lower, upper = int(np.ceil(scaled)) + (first[i] == volume), int(scaled) + (first[i] > 0)
+            for k in (0, 2):
+                at = (sets[day] * (last + 1) + (last if k else classes[day])) * counts.shape[
+                    2
+                ] + where
+                row = (2 * at + (volume > limits[np.uint64(at)])) * (bins + 2)
+                targets[j, k], targets[j, k + 1] = row + lower, row + upper
+            if classes[day] == last:
+                targets[j, 0] = -1
+        for j in range(size):
+            own, own_upper, total, total_upper = (
+                targets[j, 0],
+                targets[j, 1],
+                targets[j, 2],
+                targets[j, 3],
+            )
+            if total >= 0:
+                flat[np.uint64(total)] += 1
+                flat[np.uint64(total_upper)] += 1
+            if own >= 0:
+                flat[np.uint64(own)] += 1
+                flat[np.uint64(own_upper)] += 1

@@ -40,7 +40,9 @@ def _outcome(typing: Any, edges: Any, row: Any, number: Any) -> Any:
         lower = builder.load(builder.bitcast(address, vector.as_pointer()), align=4)
         one = builder.insert_element(vector(ir.Undefined), arguments[2], word(0))
         spread = builder.shuffle_vector(one, one, vector([0] * OUTCOMES))
-        reached = builder.bitcast(builder.icmp_unsigned("<=", lower, spread), mask)
+        reached = builder.bitcast(
+            builder.icmp_signed(">=", builder.sub(spread, lower), vector(None)), mask
+        )
         return builder.zext(builder.sub(builder.ctpop(reached), mask(1)), ir.IntType(64))
 
     if edges.dtype != types.uint32 or edges.layout != "C":

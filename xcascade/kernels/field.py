@@ -42,7 +42,9 @@ def correlate(
     days: Days, boxes: Boxes, per_day: int, level: int, places: np.ndarray, keys: np.ndarray,
     densities: np.ndarray, normals: np.ndarray, phi: np.ndarray, noise: np.ndarray,
 ) -> None:  # fmt: skip
-    """Replace the upper 16 bits of each box's noise by the quantile of the field at its place.
+    """Fill `noise` with the field's quantile at each box's place, in the upper 16 bits.
+
+    The lower bits, which a model may use for the shape of a split, are the nearest node's.
 
     `places` (row, 3) are in km and `densities` in nodes a km; each field takes one of these.
     """
@@ -62,4 +64,7 @@ def correlate(
         below = np.uint64(np.int64(at))
         quantile = phi[below] + (phi[below + np.uint64(1)] - phi[below]) * (at - np.int64(at))
         upper = min(np.int64(quantile * 65536), 65535)
-        noise[i] = np.uint32((upper << 16) | (noise[i] & 0xFFFF))
+        nearest = (
+            counter + np.uint64(x > 0.5) * _X + np.uint64(y > 0.5) * _Y + np.uint64(z > 0.5) * _Z
+        )
+        noise[i] = np.uint32((upper << 16) | np.int64(mix(nearest) & np.uint64(0xFFFF)))

@@ -85,22 +85,27 @@ def finest_level(
 @kernel
 def coarsen(level: Level, factor: int) -> tuple[Level, np.ndarray]:
     """Sum `factor` boxes into one. Also returns the (factor, box) volumes that were summed."""
-    size = level.day.size
-    out = _empty(size, level.per_day // factor)
-    parts = np.zeros((factor, size), np.int64)
+    # Addresses are worked out in a loop of their own, so that no store has to wait for one.
     parent = (np.arange(level.per_day) // factor).astype(np.int32)
-    at, last, total = -1, -1, 0
-    for i in range(size):
-        box, volume = parent[np.uint64(level.box[i])], level.volume[i]
+    boxes, targets = np.empty(level.day.size, np.int32), np.empty(level.day.size, np.uint32)
+    count, last = 0, -1
+    for i in range(boxes.size):
+        box = parent[np.uint64(level.box[i])]
         name = (np.int64(level.day[i]) << 16) + box
-        new = name != last
-        at += new
-        total *= 1 - new
-        total = MISSING if (total | volume) < 0 else total + volume
-        _set(out, at, level.day[i], box, total)
-        parts[np.uint64(level.box[i] - box * factor), np.uint64(at)] = volume
-        last = name
-    return _shrunk(out, at + 1), parts[:, : at + 1]
+        count += name != last
+        boxes[i], targets[i], last = box, count - 1, name
+    out, parts = _empty(count, level.per_day // factor), np.zeros((factor, count), np.int64)
+    for i in range(boxes.size):
+        at, day, box, volume = targets[i], level.day[i], boxes[i], level.volume[i]
+        part = np.uint64(level.box[i] - box * factor)
+        out.day[at], out.box[at], parts[part, at] = day, box, volume
+    totals = out.volume
+    totals.fill(0)
+    for part in range(factor):
+        volumes = parts[part]
+        for i in range(count):
+            totals[i] = MISSING if (totals[i] | volumes[i]) < 0 else totals[i] + volumes[i]
+    return out, parts
 
 
 @kernel
@@ -117,13 +122,30 @@ def neighbour(level: Level, i: int, offset: int) -> int:
 def positions(level: Level) -> np.ndarray:
     """0 isolated, 1 starting, 2 ending, 3 enclosed; -1 if the box or a neighbour is incomplete."""
     size = level.day.size
-    out = np.zeros(size, np.int8)
-    gap = level.volume < 0
+    out, touch, gap = (
+        np.empty(size, np.int8),
+        np.zeros(size + 1, np.int8),
+        np.zeros(size + 2, np.int8),
+    )
+    day, box, next_day, next_box = level.day, level.box, level.day[1:], level.box[1:]
+    after, own, later = touch[1:], gap[1:], gap[2:]
     for i in range(size - 1):
-        apart = np.int64(level.day[i + 1] - level.day[i]) * level.per_day
-        touch = apart + level.box[i + 1] - level.box[i] == 1
-        out[i] |= -np.int8(touch & gap[i + 1]) | np.int8(touch)
-        out[i + 1] = -np.int8(touch & gap[i]) | np.int8(2 * touch)
+        after[i] = np.int64(next_day[i] - day[i]) * level.per_day + next_box[i] - box[i] == 1
     for i in range(size):
-        out[i] |= -np.int8(gap[i])
+        own[i] = level.volume[i] < 0
+    for i in range(size):
+        spoilt = own[i] | touch[i] & gap[i] | after[i] & later[i]
+        out[i] = -spoilt | 2 * touch[i] | after[i]
     return out
+
+
+@kernel
+def wet_boxes(level: Level, days: int) -> np.ndarray:
+    """How many boxes of each day are wet."""
+    counts = np.zeros(days, np.int32)
+    count, last = 0, -1
+    for i in range(level.day.size):
+        day = level.day[i]
+        count = count * (day == last) + (level.volume[i] > 0)
+        counts[np.uint64(day)], last = count, day
+    return counts

@@ -33,7 +33,7 @@ def split_in_three_in_turn(
 
 @kernel
 def halve_in_turn(
-    boxes: Boxes, noise: np.ndarray, sets: np.ndarray, tables: np.ndarray, thresholds: np.ndarray,
+    boxes: Boxes, noise: np.ndarray, tables: np.ndarray, thresholds: np.ndarray,
     edges: np.ndarray, starts: np.ndarray, slopes: np.ndarray, out: Boxes,
 ) -> int:  # fmt: skip
     """Split each box in two. A table has 16 rows (position, volume class)."""
@@ -42,7 +42,7 @@ def halve_in_turn(
     for i in range(place.size):
         touches = position(place, i)
         where = 2 * before * (touches >> 1) + (touches & 1)
-        high = volume[i] > thresholds[np.uint64(sets[day[i]]), np.uint64(where)]
+        high = volume[i] > thresholds[np.uint64(tables[day[i]]), np.uint64(where)]
         row = 16 * tables[day[i]] + 2 * where + high
         number = np.uint32(noise[i] >> np.uint32(1))
         k = outcome(edges, row, number)

@@ -6,9 +6,11 @@ Mass is conserved, so the boxes that a window touches bound its depth at every f
 import numpy as np
 
 from xcascade.kernels.boxes import Boxes
+from xcascade.kernels.compact import keep
 from xcascade.kernels.jit import kernel
 
 _NONE = np.int32(-(2**30))
+_KEPT = np.float32(1).view(np.int32)
 # Boxes are marked in pieces that stay in the first-level cache.
 _PIECE = 1024
 
@@ -64,7 +66,7 @@ def prune(
 
     `spans` is int32, `limits` float32; `scratch` holds two int32 a box. Returns the count.
     """
-    place, volume, day = boxes
+    place, volume, _ = boxes
     size = place.size
     ends, until = scratch[:size], scratch[size : 2 * size]
     _mark(place, volume, spans, limits, ends)
@@ -72,11 +74,10 @@ def prune(
         until[i] = ends[i] + halo
     for j in range(1, halo + 1):
         _look_ahead(place, place[j:], ends[j:], np.int32(halo), until)
-    count, covered = np.uint64(0), _NONE
+    covered = _NONE
     for i in range(size):
         covered = max(covered, until[i])
-        out.place[count] = place[i]
-        out.volume[count] = volume[i]
-        out.day[count] = day[i]
-        count += np.uint64(place[i] <= covered)
-    return np.int64(count)
+        until[i] = covered
+    for i in range(size):
+        ends[i] = _KEPT if place[i] <= until[i] else 0
+    return keep(boxes, ends.view(np.float32), 0, size, out, 0)

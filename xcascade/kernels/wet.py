@@ -4,8 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from xcascade.kernels.jit import kernel
+
+_WORD = 32
+_BITS = np.uint32(1) << np.arange(_WORD, dtype=np.uint32)
 
 
 class Wet(NamedTuple):
@@ -17,54 +21,75 @@ class Wet(NamedTuple):
 
 
 @kernel
-def _count(values: np.ndarray, per_day: int, wet: np.ndarray, missing: np.ndarray) -> None:
+def _mark(values: np.ndarray, per_day: int, marks: np.ndarray, missing: np.ndarray) -> None:
+    """Set a bit in `marks` (outer, day, word, inner) for each step that is not dry."""
     outer, steps, inner = values.shape
-    gaps, rains = np.empty(inner, np.int32), np.empty(inner, np.int32)
+    gaps = np.empty(inner, np.int32)
     for o in range(outer):
         for day in range(steps // per_day):
             block = values[o, day * per_day : (day + 1) * per_day]
             if inner == 1:  # Along time, or the loop over cells would be too short to vectorise.
-                flat, gap, rain = block.reshape(-1), 0, 0
-                for t in range(per_day):
-                    gap += flat[t] != flat[t]
-                    rain += flat[t] > 0
-                gaps[0], rains[0] = gap, rain
+                gaps[0] = _mark_along(block.reshape(-1), marks[o, day].reshape(-1))
             else:
-                for c in range(inner):
-                    gaps[c] = rains[c] = 0
-                for t in range(per_day):
-                    row = block[t]
-                    for c in range(inner):
-                        gaps[c] += row[c] != row[c]
-                        rains[c] += row[c] > 0
+                _mark_across(block, marks[o, day], gaps)
             for c in range(inner):
                 missing[o * inner + c, day] = gaps[c]
-                wet[o * inner + c, day] = rains[c]
+
+
+@kernel
+def _mark_along(values: np.ndarray, words: np.ndarray) -> int:
+    gaps = np.int32(0)
+    for t in range(values.size):
+        gaps = np.int32(gaps + (values[t] != values[t]))
+    for word in range(words.size):
+        bits = np.uint32(0)
+        for t in range(min(_WORD, values.size - word * _WORD)):
+            bits = np.uint32(bits | (_BITS[t] if values[np.uint64(word * _WORD + t)] != 0 else 0))
+        words[word] = bits
+    return gaps
+
+
+@kernel
+def _mark_across(values: np.ndarray, words: np.ndarray, gaps: np.ndarray) -> None:
+    gaps.fill(0)
+    words.fill(0)
+    for t in range(values.shape[0]):
+        word, bit = t // _WORD, _BITS[t % _WORD]
+        for c in range(gaps.size):
+            value = values[t, c]
+            gaps[c] += value != value
+            words[word, c] |= bit if value != 0 else np.uint32(0)
 
 
 @kernel
 def _collect(
-    values: np.ndarray, per_day: int, origin: int, entries: np.ndarray, missing: np.ndarray,
+    values: np.ndarray, per_day: int, origin: int, marks: np.ndarray, missing: np.ndarray,
     gaps: bool, out: Wet,
 ) -> None:  # fmt: skip
     outer, steps, inner = values.shape
     filled = out.start.copy()
     for o in range(outer):
         for day in range(steps // per_day):
-            first = day * per_day
             for c in range(inner):
                 series = o * inner + c
-                at = filled[series]
-                end = filled[series] = at + entries[series, day]
-                # The two ends of a day that is missing whole are enough to mark it.
-                stride = max(per_day - 1, 1) if missing[series, day] == per_day else 1
-                t = first
-                while at < end:
-                    value = values[o, np.uint64(t), c]
-                    out.step[np.uint64(at)] = origin + t
-                    out.volume[np.uint64(at)] = value
-                    at += (value > 0) | (gaps & (value != value))
-                    t += stride
+                at, lost = filled[series], missing[series, day]
+                if lost == per_day:  # The two ends are enough to mark such a day.
+                    for end in range(min(2, per_day) * gaps):
+                        out.step[at], out.volume[at] = (
+                            origin + day * per_day + end * (per_day - 1),
+                            np.nan,
+                        )
+                        at += 1
+                for word in range(marks.shape[2] * (lost < per_day)):
+                    bits = marks[o, day, word, c]
+                    while bits:
+                        t = day * per_day + word * _WORD + trailing_zeros(bits)
+                        bits &= bits - np.uint32(1)
+                        value = values[o, np.uint64(t), c]
+                        if gaps or not lost or value == value:
+                            out.step[np.uint64(at)], out.volume[np.uint64(at)] = origin + t, value
+                            at += 1
+                filled[series] = at
 
 
 def wet_steps(
@@ -72,7 +97,7 @@ def wet_steps(
 ) -> tuple[Wet, np.ndarray]:
     """The wet steps of a (time, *cells) block, and its missing steps by (series, day).
 
-    With `gaps`, missing steps are listed too.
+    No value may be negative. With `gaps`, missing steps are listed too.
     """
     steps, series = block.shape[0], block[0].size
     by_series = np.moveaxis(block, 0, -1)
@@ -82,14 +107,19 @@ def wet_steps(
         values = np.ascontiguousarray(block).reshape(1, steps, series)
     values = values.view()
     values.flags.writeable = False  # One compiled version for both kinds of array.
-    entries, missing = np.empty((2, series, steps // per_day), np.int16)
-    _count(values, per_day, entries, missing)
+    outer, days, inner = values.shape[0], steps // per_day, values.shape[2]
+    marks = np.empty((outer, days, -(-per_day // _WORD), inner), np.uint32)
+    missing = np.empty((series, days), np.int16)
+    _mark(values, per_day, marks, missing)
+    entries = np.bitwise_count(marks).reshape(outer, -1, inner).sum(axis=1, dtype=np.int64).ravel()
     if gaps:
-        entries += np.where(missing == per_day, min(2, per_day), missing)
-    start = np.concatenate([[0], np.cumsum(entries.sum(axis=1, dtype=np.int64))])
+        entries -= (missing == per_day).sum(axis=1) * max(per_day - 2, 0)
+    else:
+        entries -= missing.sum(axis=1, dtype=np.int64)
+    start = np.concatenate([[0], np.cumsum(entries)])
     wet = Wet(start, np.empty(start[-1], np.int64), np.empty(start[-1], np.float32))
-    _collect(values, per_day, first_day * per_day, entries, missing, gaps, wet)
-    return wet, missing.copy()
+    _collect(values, per_day, first_day * per_day, marks, missing, gaps, wet)
+    return wet, missing
 
 
 @kernel

@@ -1,0 +1,205 @@
+"""The speed of the public calls, as ratios measured side by side. Run it on an idle machine.
+
+python benchmarks/speed.py [PART ...]; the parts are the keys of PARTS.
+"""
+
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from common import CHANGE, DATA, best_of, daily_grid, fitted, row, start, station, yardstick
+
+import xcascade as xc
+
+LEVELS = {"durations": [5, 10, 15, 30, 60, 120, 360, 720, 1440], "return_periods": [2, 10]}
+
+
+def in_y(work, cell_years):
+    """The yardstick is taken before and after, because the machine's pace drifts."""
+    before, seconds = yardstick(), best_of(work)
+    return cell_years / seconds / np.mean([before, yardstick()])
+
+
+def change():
+    grid = daily_grid(63)
+    for name, target in (("classes", "6 Y"), ("adaptive", "2 Y")):
+        params = fitted(name)
+        rate = in_y(lambda p=params: grid.cascade.extreme_change(p, **CHANGE), 63 * 90 * 30)
+        row(f"`extreme_change`, `{name}`, 5 min and 1 h, 30 samples", f"{rate:.1f} Y", target)
+
+
+def disaggregate():
+    grid = daily_grid(63, (1971, 2000))
+    shape = (grid.time.size * 288, 63)
+    rates = {}
+    for name in ("classes", "adaptive", "preceding", "intensity", "events"):
+        params = fitted(name)
+        rates[name] = in_y(lambda p=params: grid.cascade.disaggregate(p), 63 * 30)
+        target = {"classes": "2 Y", "adaptive": f"{rates['classes'] / 3:.2f} Y"}.get(name, "0.25 Y")
+        row(f"`disaggregate`, `{name}`, dense output", f"{rates[name]:.2f} Y", target)
+        if name == "classes":
+            limit = in_y(lambda: np.ones(shape, np.float32), 63 * 30)
+            row("filling the same fresh memory, the limit", f"{limit:.1f} Y")
+
+
+def coherent():
+    network = xr.load_dataset(DATA / "radar/yw_11_days.nc")
+    radar = network.coarsen(x=5, y=5, boundary="trim").mean()
+    for name in ("classes", "adaptive"):
+        params = radar.cascade.fit(units="mm", generator=name, pool="all", coherent=True)
+        small, large = daily_grid(100, (1971, 1972)), daily_grid(1000, (1971, 1972))
+        both, alone, more = (
+            best_of(lambda g=grid, c=choice, p=params: g.cascade.disaggregate(p, coherent=c))
+            for grid, choice in ((small, True), (small, False), (large, True))
+        )
+        row(f"coherent against independent rain, `{name}`", f"{alone / both:.2f} times", "0.1")
+        row("ten times the cells, time", f"{more / both:.1f} times", "at most 11")
+
+
+def melodist():
+    import melodist as other
+
+    rain, _ = station("de_goerlitz")
+    hourly = rain.pr.sel(time=slice("2011", "2020")).to_series().resample("h").sum()
+    grid, params = daily_grid(63, (1971, 2000)), fitted("classes")
+    days = grid.pr[:, 0, 0].sel(time=slice("1971", "1973")).to_series().astype(float)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        statistics = other.build_casc(hourly.to_frame("precip"), hourly=True)[0]
+        theirs = 3 / best_of(lambda: other.disagg_prec_cascade(days, statistics, hourly=False), 1)
+    ours = 63 * 30 / best_of(lambda: grid.cascade.disaggregate(params))
+    row("`disaggregate` against melodist, both to 5 min", f"{ours / theirs:,.0f} times", "2,000")
+
+
+def fit():
+    rain, temperature = station("de_goerlitz")
+    rate = in_y(lambda: rain.cascade.fit(temperature=temperature), 29.7)
+    row("`fit`, `classes`, one gauge", f"{rate:.2f} Y")
+    cells = rain.expand_dims(cell=range(32), axis=1).copy(deep=True)
+    rate = in_y(lambda: cells.cascade.fit(temperature=temperature), 32 * 29.7)
+    row("`fit`, `classes`, 32 cells", f"{rate:.2f} Y", "0.5 Y")
+
+
+def levels():
+    from idf_analysis import IntensityDurationFrequencyAnalyse
+
+    rain = station("de_goerlitz")[0].fillna(0)
+    series = rain.pr.to_series().astype(float)
+
+    def idf_analysis():
+        analysis = IntensityDurationFrequencyAnalyse()
+        analysis.duration_steps = np.array(LEVELS["durations"])
+        analysis.set_series(series)
+        return analysis.parameters
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        theirs = best_of(idf_analysis, 1)
+    for count in (1, 32):
+        cells = rain.expand_dims(cell=range(count)).copy(deep=True)
+        ours = best_of(lambda c=cells: c.cascade.return_levels(**LEVELS)) / count
+        work = f"`return_levels` against idf-analysis, 9 durations, {count} series"
+        row(work, f"{theirs / ours:,.0f} times", "1,000")
+
+
+def workers():
+    from distributed import Client, LocalCluster
+
+    maps = daily_grid(880, lazy=True).cascade.extreme_change(fitted("classes"), **CHANGE)
+    seconds = []
+    for count in (1, 2):
+        cluster = LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None)
+        with cluster, Client(cluster):
+            seconds.append(best_of(maps.compute, 1))
+    row("two workers against one", f"{seconds[0] / seconds[1]:.2f} times", "1.8")
+
+
+def scaling():
+    params = fitted("classes")
+
+    def seconds(cells, years, samples):
+        grid = daily_grid(cells)
+        spans = {"reference": (1971, 1970 + years), "periods": {"far": (2101 - years, 2100)}}
+        options = CHANGE | spans | {"samples": samples}
+        return best_of(lambda: grid.cascade.extreme_change(params, **options))
+
+    base = seconds(21, 12, 30)
+    for name, size in (
+        ("cells", (210, 12, 30)),
+        ("years", (21, 120, 30)),
+        ("samples", (21, 12, 300)),
+    ):
+        row(f"ten times the {name}, time", f"{seconds(*size) / base:.1f} times", "at most 11")
+
+
+def starting():
+    def python(code, **environment):
+        command = [sys.executable, "-W", "ignore", "-c", code]
+        return lambda: subprocess.run(command, check=True, env=os.environ | environment)
+
+    added = best_of(python("import xcascade"), 5) - best_of(python("import xarray"), 5)
+    row("`import xcascade` beyond xarray", f"{max(added, 0):.2f} s", "under 0.3 s")
+    with tempfile.TemporaryDirectory() as folder:
+        daily_grid(4).to_netcdf(f"{folder}/model.nc")
+        fitted("classes").to_netcdf(f"{folder}/params.nc")
+        opened = f"import xarray, xcascade; xarray.open_dataset('{folder}/model.nc')"
+        calls = {
+            "disaggregate": f".isel(time=slice(365)).cascade.disaggregate('{folder}/params.nc')",
+            "extreme_change": f".cascade.extreme_change('{folder}/params.nc', **{CHANGE})",
+        }
+        for name, call in calls.items():
+            first = best_of(python(opened + call))
+            row(f"new process to first `{name}`, warm cache", f"{first:.1f} s", "within 3 s")
+
+
+def vectors():
+    """How many of each hot kernel's instructions work on vectors."""
+    code = """
+import re, sys
+sys.path.insert(0, sys.argv[1])
+from common import *
+from xcascade.kernels import noise, prune, splits
+start()
+daily_grid(2).cascade.extreme_change(fitted("classes"), **CHANGE)
+for kernel in (noise.finish_noise, prune._add_follower, splits.halve):
+    text = kernel.inspect_llvm(kernel.signatures[0])
+    widths = [int(n) for n in re.findall(r"= (?:mul|fmul|fadd|icmp \\w+) <(\\d+) x", text)]
+    row(f"vector lanes in `{kernel.__name__}`", str(max(widths, default=1)))
+"""
+    cache = tempfile.mkdtemp()  # Cached code cannot be inspected.
+    command = [sys.executable, "-c", code, str(Path(__file__).parent)]
+    subprocess.run(command, check=True, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+    shutil.rmtree(cache)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        change,
+        disaggregate,
+        melodist,
+        fit,
+        levels,
+        coherent,
+        workers,
+        scaling,
+        starting,
+        vectors,
+    )
+}
+
+if __name__ == "__main__":
+    start()
+    print(f"xcascade {xc.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores")
+    print(
+        f"Y = {yardstick():,.0f} cell-years a second\n\n| Work | Measured | Target |\n|---|---|---|"
+    )
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
