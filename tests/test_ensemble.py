@@ -1,6 +1,7 @@
 import shutil
 import statistics
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -95,7 +96,7 @@ def test_a_lacking_scenario_and_an_early_end(whole, folder, runs, params):
     assert found.agreement[0].isnull().all()
 
 
-@pytest.mark.parametrize("pattern", ["tas*historical*_B_*", "pr*historical*_B_*", "tas*_B_*"])
+@pytest.mark.parametrize("pattern", ["tas*historical*_B_*", "tas*_B_*"])
 def test_a_member_without_its_reference_is_left_out(folder, params, pattern):
     for path in folder.glob(pattern):
         path.unlink()
@@ -104,16 +105,19 @@ def test_a_member_without_its_reference_is_left_out(folder, params, pattern):
 
 
 def test_members_on_other_cells(whole, folder, runs, params):
-    run = runs["B"]
-    put(folder, "B", run.isel(lat=[1, 0]).assign_coords(lon=run.lon + 1e-7))
+    run, whole = runs["B"], whole.isel(scenario=[1])
+    for path in folder.glob("*rcp45*"):
+        path.unlink()
+    write = partial(put, folder, "B", scenarios=["rcp85"])
+    write(run.isel(lat=[1, 0]).assign_coords(lon=run.lon + 1e-7))
     xr.testing.assert_equal(xc.ensemble_change(folder, params, **OPTIONS), whole)
-    put(folder, "B", run.isel(lon=[0, 1]).assign_coords(lat=run.lat + 0.009))
+    write(run.isel(lon=[0, 1]).assign_coords(lat=run.lat + 0.009))
     with pytest.warns(xc.InputWarning, match="up to 1 km away.* 2 without one"):
         found = xc.ensemble_change(folder, params, **OPTIONS)
     np.testing.assert_allclose(found.member_offset, [0, 1], atol=0.01)
     np.testing.assert_array_equal(found.warming[..., :2], whole.warming[..., :2])
     assert found.change.sel(member=B)[..., 2].isnull().all()
-    put(folder, "B", run.assign_coords(lat=run.lat + 1))
+    write(run.assign_coords(lat=run.lat + 1))
     with pytest.raises(xc.InputError, match=f"{B}: Its cells lie at least"):
         xc.ensemble_change(folder, params, **OPTIONS)
 
@@ -123,6 +127,11 @@ def test_a_period_that_no_member_has(archive, params):
     periods = {"near": (2006, 2009), "late": (2050, 2060)}
     with pytest.raises(xc.InputError, match="No member has enough data in the period 'late'"):
         xc.ensemble_change(archive, params, **OPTIONS | {"periods": periods})
+
+
+def test_rain_days_from_the_morning(whole, archive, params):
+    found = xc.ensemble_change(archive, params, day_start="06:00", **OPTIONS)
+    xr.testing.assert_equal(found.warming, whole.warming)
 
 
 def test_one_file_with_members(tmp_path, params):

@@ -114,7 +114,7 @@ def _covered(
     enough = np.ones(len(spans), bool)
     for data in (record.rain, record.temperature if warm else None):
         if data is not None:
-            axis, slots = placed(decoded(data["time"].variable, ""), "", amounts=False)
+            axis, slots = placed(decoded(_clock(data), record.member), record.member, amounts=False)
             years = axis.years()[np.asarray(slots) // axis.steps_per_day]
             days = np.array([((a <= years) & (years <= b)).sum() for _, (a, b) in spans])
             enough &= (days > 0) & (days / axis.year_length >= 0.95 * least)
@@ -133,9 +133,13 @@ def _alike(one: Record, other: Record) -> bool:
     """Scenarios on the same days go into one array, where they share their reference."""
     pairs = ((one.rain, other.rain), (one.temperature, other.temperature))
     return one.member == other.member and all(
-        a is b or (a is not None and b is not None and a.indexes["time"].equals(b.indexes["time"]))
+        a is b or (a is not None and b is not None and _clock(a).identical(_clock(b)))
         for a, b in pairs
     )
+
+
+def _clock(data: xr.Dataset) -> xr.Variable:
+    return data["time"].variable
 
 
 def _cells(data: xr.Dataset) -> xr.DataArray:

@@ -106,7 +106,8 @@ def _files(
 
 
 def _read(files: list[list[str]], options: ReadOptions) -> xr.Dataset:
-    dataset = read_with([file for part in files for file in part], replace(options, lazy=True))
+    options = replace(options, lazy=True, numeric_time=True)
+    dataset = read_with([file for part in files for file in part], options)
     if taken := {"member", "scenario"} & set(dataset.dims):
         raise InputError(f"Its files have a dimension '{taken.pop()}'; give them one run each.")
     return dataset.drop_vars(["member", "scenario"], errors="ignore")

@@ -233,7 +233,7 @@ def _breaks(spans: list[_Span], label: str) -> Iterator[str]:
         yield f"calendars: {label} has files in {' and '.join(sorted(calendars))}."
         return
     spans = sorted(spans, key=lambda span: (span.first, span.last))
-    furthest = accumulate(spans, lambda a, b: max(a, b, key=lambda span: span.last))
+    furthest = accumulate(spans, _later)
     for latest, span in zip(furthest, spans[1:], strict=False):
         absent = span.first - latest.last - 1
         if absent < 0:
@@ -245,3 +245,7 @@ def _breaks(spans: list[_Span], label: str) -> Iterator[str]:
             ends = span.date(latest.last + 1), span.date(span.first - 1)
             if not (absent == 1 and ends[0].endswith("02-29")):
                 yield f"gap: {label} lacks {ends[0]} to {ends[1]}."
+
+
+def _later(one: _Span, other: _Span) -> _Span:
+    return other if other.last > one.last else one

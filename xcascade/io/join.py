@@ -198,7 +198,7 @@ def _as_index(rising: np.ndarray) -> slice | np.ndarray:
     return slice(first, last + 1) if last - first + 1 == rising.size else rising
 
 
-def as_dataset(parts: dict[str, Part], attrs: dict[str, Any]) -> xr.Dataset:
+def as_dataset(parts: dict[str, Part], attrs: dict[str, Any], *, numeric: bool) -> xr.Dataset:
     """The first part gives cells and time. A temperature at another step keeps its own time."""
     lead = next(iter(parts.values()))
     groups: dict[str, dict[str, Part]] = {}
@@ -214,10 +214,11 @@ def as_dataset(parts: dict[str, Part], attrs: dict[str, Any]) -> xr.Dataset:
         )
     mapping = grid_mapping(lead.cells)
     common = {} if mapping is None else {"grid_mapping": mapping.name}
-    variables, coords = {}, {}
+    variables = {}
+    coords: dict[str, xr.Variable] = {}
     for dim, group in groups.items():
         first, slots = next(iter(group.values())), _slots_of(group)
-        coords |= _time(first, slots, dim)
+        coords |= _time(first, slots, dim, numeric=numeric)
         for name, part in group.items():
             variables[name] = xr.Variable(
                 (dim, *lead.cells.dims), _at(part, slots).values, _ATTRS[name] | common | part.attrs
@@ -241,15 +242,15 @@ def _slots_of(group: dict[str, Part]) -> np.ndarray:
     return np.arange(slots[0], slots[-1] + 1)
 
 
-def _time(part: Part, slots: np.ndarray, dim: str) -> dict[str, xr.Variable]:
+def _time(part: Part, slots: np.ndarray, dim: str, *, numeric: bool) -> dict[str, xr.Variable]:
     axis = _axis_over(part.axis, slots, part.label)
     index = _as_index(slots - axis.first_day * axis.steps_per_day)
-    stamps = axis.stamps()[index]
+    stamps = axis.stamps(numeric=numeric)[index]
     time = xr.Variable(dim, stamps.to_index(), stamps.attrs, stamps.encoding)
     # Bounds from the afternoon would be taken for the next date's.
     if axis.step < DAY or not axis.day_start or axis.day_start > DAY // 2:
         return {dim: time}
-    ends = replace(axis, first_day=axis.first_day + 1).stamps()[index]
+    ends = stamps + DAY if numeric else replace(axis, first_day=axis.first_day + 1).stamps()[index]
     time.encoding["bounds"] = f"{dim}_bnds"
     bounds = np.stack([stamps.values, ends.values], axis=1)
     return {dim: time, f"{dim}_bnds": xr.Variable((dim, "bnds"), bounds)}

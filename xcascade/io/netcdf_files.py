@@ -130,7 +130,7 @@ def _fingerprint(
         # Large 2-D coordinates are slow to read, and follow from the axes where there are any.
         elif len(dims) < 2 or not all(dim in attrs for dim in dims[:2]):
             values = np.asarray(variable[...])
-            yield values.tolist() if values.dtype == object else hashlib.sha1(values).digest()
+            yield values.tolist() if values.dtype == object else values.tobytes()
 
 
 def open_netcdf(headers: list[Header]) -> list[Opened]:
@@ -157,7 +157,7 @@ def _open_kind(headers: list[Header]) -> Opened:
     steps_per_day = max(round(86_400 / (headers[0].step or 86_400)), 1)
     with reading(label), xr.open_dataset(headers[0].path, **options) as first:
         time = first[name].dims[0]
-        variables = {}
+        variables: dict[Any, xr.Variable] = {}
         for key, variable in first.variables.items():
             if key in headers[0].clock:
                 axis = variable.get_axis_num(time)

@@ -16,4 +16,5 @@ class ReadOptions(Hints):
     timezone: str | None = None
     # For opening a whole ensemble:
     lazy: bool = False  # stations too
+    numeric_time: bool = False  # dates are slow in calendars that need cftime
     only: str | None = None  # "pr", "tas", "tasmin" or "tasmax"

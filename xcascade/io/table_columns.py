@@ -1,7 +1,7 @@
 """What the columns of a table hold, told from their headers."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import xarray as xr
 
@@ -105,7 +105,7 @@ def chosen(
             if kind == "pr" or "pr" not in found:
                 raise InputError(f"{problem} Name one with variable=.")
             warn(f"{problem} None is taken; name one with variable=.")
-    return [Column(**vars(own[0]) | {"kind": kind}) for kind, own in found.items() if len(own) == 1]
+    return [replace(own[0], kind=kind) for kind, own in found.items() if len(own) == 1]
 
 
 def _unnamed_rain(columns: list[Column], label: str) -> list[Column]:

@@ -45,7 +45,7 @@ def uniform(sources: list[Opened], tables: list[Opened], options: ReadOptions) -
     attrs = {key: value for key, value in used[0].dataset.attrs.items() if key not in OURS}
     if any(opened.dataset.attrs.get("synthetic") == "yes" for opened in used):
         attrs["synthetic"] = "yes"
-    dataset = as_dataset(parts, attrs)
+    dataset = as_dataset(parts, attrs, numeric=options.numeric_time)
     return _with_cell_bounds(dataset, used[0].dataset).assign_coords(_places(used, stations))
 
 
