@@ -17,6 +17,7 @@ def daily(days=60, shape=(2, 3), *, seed=0, calendar="standard", start="2001-01-
     place = {"lat": 51 + 0.045 * np.arange(9), "lon": 10 + 0.07 * np.arange(9)}
     coords = {dim: place[dim][:n] for dim, n in zip(place, shape, strict=False)}
     dims = ("time", *coords)
+    coords = {dim: values[0] for dim, values in place.items()} | coords
     return xr.Dataset(
         {
             "pr": (dims, pr.astype("float32"), {"units": "mm"}),

@@ -258,7 +258,8 @@ class CascadeAccessor:
     ) -> xr.Dataset:
         """Swap the patterns of days toward the autocorrelation of `observed` (Müller-Thomy 2020).
 
-        Daily amounts stay. Each series is taken whole.
+        Daily amounts stay. Each series is taken whole. The peaks of single steps come out too low,
+        so take short design depths from the series before annealing.
 
         Parameters
         ----------

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from math import prod
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -22,6 +22,7 @@ from xcascade.kernels.measures import autocorrelation
 from xcascade.kernels.noise import series_keys
 from xcascade.kernels.swaps import Goal, Subsets, WetDays, anneal_days
 from xcascade.reworked import reworked
+from xcascade.simulation import checked_seed
 
 _COARSEST_STEP = 60
 _FEWEST_WET_DAYS = 10
@@ -59,8 +60,7 @@ def anneal(
     day's extreme event, which may lose no rain and gain no dry step. Its peak is not protected
     and tends to fall. `hints` are about `source`.
     """
-    if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
-        raise InputError(f"seed={seed!r} must be a whole number from 0 to 2**63 - 1.")
+    checked_seed(seed)
     if not isinstance(extreme_intensity, Real) or not extreme_intensity > 0:
         raise InputError(
             f"extreme_intensity={extreme_intensity!r} must be a rate in mm/h above 0; 12 is usual."

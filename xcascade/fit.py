@@ -13,7 +13,6 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import List, TaskRef
 
-from xcascade import parameters
 from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.grid import cell_size
 from xcascade.cf.identity import cell_ids
@@ -24,9 +23,11 @@ from xcascade.errors import InputError, warn
 from xcascade.generators import resolve
 from xcascade.generators.base import Arrays, Generator, Options
 from xcascade.generators.record import Largest, Record, Stats
+from xcascade.generators.stored import COMMON, build
 from xcascade.graph import Graph, Index, blocks, chunks_of, edges, even, rechunked, tiled
 from xcascade.kernels.observed import MISSING, PER_MM, finest_level
 from xcascade.kernels.wet import Wet, join, wet_steps
+from xcascade.parameters import Parameters
 
 Pool = str | Sequence[Hashable] | bool | None
 
@@ -91,7 +92,7 @@ def fit_series(
         )
     kept = tuple(dim for dim in cells.dims if dim not in pooled)
     job = _Job(model, series.axis.first_day, series.axis.days, series.axis.days * pool_size)
-    built = parameters.build(model, _arrays(job, series, temperature, kept), kept)
+    built = build(model, _arrays(job, series, temperature, kept), kept)
     result = labelled(
         built, series, f"Parameters of the '{model.name}' generator",
         cell_size=cell_size(cells), pooled_over=" ".join(map(str, pooled)) or None,
@@ -102,7 +103,7 @@ def fit_series(
     if not lazy and not (result["wet_days"].values >= _FEWEST_WET_DAYS).any():
         raise _too_dry(int(result["wet_days"].max()), int(result["valid_days"].max()))
     if coherent:
-        result = with_ranges(parameters.Parameters(model, result), series, temperature)
+        result = with_ranges(Parameters(model, result), series, temperature)
     return result.compute() if coherent and not lazy else result
 
 
@@ -228,7 +229,7 @@ def _arrays(
     sizes = {k: len(v[1] if isinstance(v, tuple) else v) for k, v in job.generator.labels().items()}
     entries = {
         name: (tuple(sizes[dim] for dim in field.dims), field.dtype)
-        for name, field in (job.generator.fields() | parameters.COMMON).items()
+        for name, field in (job.generator.fields() | COMMON).items()
     }
     return graph.arrays(estimates, chunks, entries, lazy=_is_lazy(series, temperature))
 
@@ -302,7 +303,7 @@ def _estimate(
                 f"{blind.sum()} of {blind.size} cells have no temperature on any wet day, so their "
                 "parameters do not depend on it."
             )
-    for name, field in (generator.fields() | parameters.COMMON).items():
+    for name, field in (generator.fields() | COMMON).items():
         values = arrays[name].astype(field.dtype)
         if field.needed and values.dtype.kind == "f":
             values[~usable] = np.nan

@@ -20,6 +20,7 @@ from xcascade.kernels.pairs import MEASURES, pair_sums
 from xcascade.network_search import Job, resample, whole_days
 from xcascade.pairs import pair_measures, points, wet_above
 from xcascade.reworked import reworked
+from xcascade.simulation import checked_seed
 
 # The place of each measure among those of `pair_measures`, and its default weight.
 _MEASURES = {
@@ -100,8 +101,7 @@ def anneal_network(
 
 
 def _check_options(seed: int, sweeps: int, volume_ratio: float) -> None:
-    if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
-        raise InputError(f"seed={seed!r} must be a whole number from 0 to 2**63 - 1.")
+    checked_seed(seed)
     if not isinstance(sweeps, Integral) or not 1 <= sweeps <= _MOST_SWEEPS:
         raise InputError(f"sweeps={sweeps!r} must be a whole number from 1 to {_MOST_SWEEPS:,}.")
     if not isinstance(volume_ratio, Real) or not 1.01 <= volume_ratio <= 1e6:

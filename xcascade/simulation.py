@@ -19,9 +19,10 @@ from xcascade.cf.temperature import temperature_for
 from xcascade.errors import InputError, warn
 from xcascade.generators.base import Arrays, Batch, Generator
 from xcascade.generators.field import NoiseField
+from xcascade.generators.stored import options_text
 from xcascade.graph import Chunks, Graph, Index, blocks, rechunked
 from xcascade.kernels.noise import series_keys
-from xcascade.parameters import Parameters, checked_ranges, options_text, usable_sets
+from xcascade.parameters import Parameters, checked_ranges, usable_sets
 
 _MOST_SAMPLES = 100_000
 _COHERENCE = {False: "none: cells are independent", True: "splits follow a Gaussian field"}
@@ -66,6 +67,12 @@ class Tile:
         )  # fmt: skip
 
 
+def checked_seed(seed: object) -> int:
+    if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
+        raise InputError(f"seed={seed!r} must be a whole number from 0 to 2**63 - 1.")
+    return int(seed)
+
+
 def sample_range(samples: int | range) -> range:
     """The numbers of the samples that are asked for."""
     if isinstance(samples, Integral) and not isinstance(samples, bool):
@@ -97,12 +104,10 @@ class Simulation:
         self, rain: Series, temperature: Series | None, params: Parameters, *, seed: int,
         step: Duration | None, max_distance: float, coherent: bool | None = None,
     ) -> None:  # fmt: skip
-        if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
-            raise InputError(f"seed={seed!r} must be a whole number from 0 to 2**63 - 1.")
         self.rain: Series = rain
         self.temperature: Series | None = temperature
         self.params: Parameters = params
-        self.seed: int = int(seed)
+        self.seed: int = checked_seed(seed)
         self.generator: Generator[Any] = params.generator
         steps = self.generator.steps()
         self.step: int = steps[0] if step is None else minutes(step)

@@ -12,8 +12,10 @@ from xcascade._version import __version__
 from xcascade.errors import InputError, InputWarning
 
 # The command `name` is the function `name` in `name.py`.
-_COMMANDS = ("demo", "fit", "validate", "disaggregate", "levels", "change", "catalog", "ensemble")
-_COMMANDS += ("table", "export")  # type: ignore[assignment]
+_COMMANDS = (
+    "demo", "fit", "validate", "disaggregate", "levels", "change", "catalog", "ensemble", "table",
+    "export",
+)  # fmt: skip
 
 
 def _version(asked: bool) -> None:
@@ -42,11 +44,7 @@ def _app() -> typer.Typer:
     )
     app.callback()(_top)
     for name in _COMMANDS:
-        try:
-            module = import_module(f"{__name__}.{name}")
-        except ModuleNotFoundError:  # TEMPORARY
-            continue
-        app.command()(getattr(module, name))
+        app.command()(getattr(import_module(f"{__name__}.{name}"), name))
     return app
 
 

@@ -58,7 +58,7 @@ class Target:
             write(result, self.output, overwrite=self.overwrite, identity=identity, report=retitle)
         print(f"Wrote {self.output}")
         if self.plot is not None and draw is not None:
-            from xcascade.plot.figures import saved
+            from xcascade.io.picture import saved
 
             saved(
                 draw, xr.load_dataset(self.output) if tiled else result, self.plot, self.overwrite

@@ -111,7 +111,7 @@ def validate(
             as_table = target.output.suffix.lower() == ".csv"
             target.save(_table(report) if as_table else report, running, given)
     if plot is not None:
-        from xcascade.plot.figures import saved
+        from xcascade.io.picture import saved
         from xcascade.plot.validation import plot_validation
 
         saved(plot_validation, report, plot, overwrite)

@@ -140,11 +140,12 @@ class Cascade(Generator[_O]):
         return boxes, drizzle._replace(place=(drizzle.place * per_day + where).astype(np.int32))
 
     def simulate(self, tables: Any, batch: Batch, step: int, out: np.ndarray) -> None:
-        work, halo = Workspace(), self.halo(step) or 0
+        work, reach = Workspace(), self.halo(step)
+        halo = len(batch.rain) if reach is None else reach
         first, last, cells = batch.wanted.start, batch.wanted.stop, batch.rain.shape[1]
-        side_by_side = _TILE_CELLS if out.flags.c_contiguous else 1
+        side_by_side = _TILE_CELLS if out.flags.c_contiguous and reach is not None else 1
         width = min(cells, max(side_by_side, _TILE_DAYS // (last - first)))
-        length = max(_TILE_DAYS // width, 1)
+        length = last - first if reach is None else max(_TILE_DAYS // width, 1)
         for start in range(first, last, length):
             stop = min(start + length, last)
             low, high = max(start - halo, 0), stop + halo

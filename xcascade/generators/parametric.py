@@ -8,6 +8,7 @@ import xarray as xr
 
 from xcascade.errors import InputError, warn
 from xcascade.generators.base import Arrays, Generator, Options
+from xcascade.generators.stored import build
 
 STEPS = (5, 10, 15, 30, 60)
 
@@ -51,8 +52,6 @@ class Parametric(Generator[_O]):
 
     def given(self, coefficients: Mapping[str, Any]) -> xr.Dataset:
         """One set of parameters from a number, or an array, for each needed field."""
-        from xcascade.parameters import build  # It imports the generators.
-
         fields, labels = self.fields(), self.labels()
         needed = [name for name, field in fields.items() if field.needed]
         if odd := sorted(set(needed) ^ set(coefficients)):

@@ -1,21 +1,17 @@
 """The preceding cascade of Müller-Thomy (2020), method C."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
-from xcascade.generators.base import Batch
-from xcascade.generators.cascade import Stage, Workspace, wet_days
+from xcascade.generators.cascade import Stage
 from xcascade.generators.halvings import BOXES, Halvings
 from xcascade.generators.parts import Assembled, ClassOptions
 from xcascade.generators.thirds import THIRD_SHARES, PlacedThirds, Tables, wet_parts
-from xcascade.kernels.boxes import Boxes, Days, scatter
+from xcascade.kernels.boxes import Boxes, Days
 from xcascade.kernels.observed import Level, positions
 from xcascade.kernels.preceding import halve_in_turn, split_in_three_in_turn
-
-# Days of all cells that are refined at once.
-_TILE_DAYS = 8192
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,14 +82,3 @@ class PrecedingGenerator(Assembled[Preceding]):
     @property
     def prunable(self) -> bool:
         return False
-
-    def simulate(self, tables: Any, batch: Batch, step: int, out: np.ndarray) -> None:
-        work, width = Workspace(), max(_TILE_DAYS // len(batch.rain), 1)
-        first, last = (batch.first_day + day for day in (batch.wanted.start, batch.wanted.stop))
-        for column in range(0, batch.rain.shape[1], width):
-            columns = slice(column, column + width)
-            rows, offsets = np.nonzero(batch.rain[:, columns].T > 0)
-            days = wet_days(batch, rows, offsets, column + rows)
-            field = batch.field and batch.field.of(columns)
-            for steps in self.refine(self.stages(tables, days, step), days, work, field=field):
-                scatter(days, steps, 1440 // step, first, first, last, column, out)

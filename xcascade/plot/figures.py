@@ -1,7 +1,6 @@
 """What all figures share: axes, colours, labels and saving."""
 
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,7 +9,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from xcascade.errors import InputError
-from xcascade.io.files import whole_file
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
@@ -69,14 +67,3 @@ def finished(figure: Figure, attrs: Mapping[Any, Any], own: bool, title: str) ->
     elif synthetic:
         figure.text(0.995, 0.005, "synthetic data", ha="right", va="bottom", fontsize="small")
     return figure
-
-
-def saved(
-    draw: Callable[[xr.Dataset], Figure], data: xr.Dataset, path: Path, overwrite: bool
-) -> None:
-    """Draw without a screen, and write the picture."""
-    plt.switch_backend("agg")
-    figure = draw(data)
-    with whole_file(path, overwrite) as partial:
-        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=130)
-    plt.close(figure)
