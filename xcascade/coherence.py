@@ -30,10 +30,10 @@ _CELLS = (48, 400)
 _RUN_OF_DAYS = 8
 _RANGES = 2.0 ** (np.arange(-6, 57) / 4)  # km
 _BANDS = 2.5 * 2.0 ** (np.arange(-4, 24) / 2)  # km
-_FARTHEST = 60.0  # km; catchments that flood within minutes are smaller
+_FARTHEST = 150.0  # km
 _FEWEST_WET_DAYS = 3
 _UPPER_SHARE, _FEWEST_EXTREMES = 0.002, 3
-_EXTREMES_WEIGHT = 0.5
+_EXTREMES_WEIGHT = 0.1
 # Each level of a cascade takes the range of the nearest of these box lengths in minutes.
 _LENGTHS = np.array([1440, 720, 480, 360, 240, 180, 120, 90, 60, 45, 30, 20, 15, 10, 5], np.int32)
 

@@ -10,9 +10,9 @@ import numpy as np
 from xcascade.kernels.boxes import Boxes, Days
 from xcascade.kernels.field import NORMALS, PHI_REACH, PHI_STEPS, SPACINGS, correlate
 
-# Showers and fronts differ in size, so lattices range from a fifth to five times the range. The
-# mixture's correlation falls off about exponentially, where a single lattice's would end abruptly.
-_SPACINGS = (5.0 ** np.linspace(-1, 1, SPACINGS)).round(4)
+# Showers and fronts differ in size, so lattices are from half to twice the range apart. A wider
+# mixture would now and then make a whole region burst at once.
+_SPACINGS = (2.0 ** np.linspace(-1, 1, SPACINGS)).round(4)
 
 
 @functools.cache
