@@ -165,10 +165,10 @@ def vectors():
 import re, sys
 sys.path.insert(0, sys.argv[1])
 from common import *
-from xcascade.kernels import noise, prune, splits
+from xcascade.kernels import compact, prune, splits
 start()
 daily_grid(2).cascade.extreme_change(fitted("classes"), **CHANGE)
-for kernel in (noise.finish_noise, prune._add_follower, splits.halve):
+for kernel in (splits._positions, splits._outcomes, splits._halves, compact.keep, prune._add_follower):
     text = kernel.inspect_llvm(kernel.signatures[0])
     widths = [int(n) for n in re.findall(r"= (?:mul|fmul|fadd|icmp \\w+) <(\\d+) x", text)]
     row(f"vector lanes in `{kernel.__name__}`", str(max(widths, default=1)))

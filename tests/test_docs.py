@@ -49,13 +49,13 @@ def test_code_blocks_run(page, folder):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run_and_show_their_figures(path, folder, monkeypatch):
+def test_notebooks_run_and_show_their_figures(path, folder, examples, monkeypatch):
     def figures(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
     monkeypatch.delenv("MPLBACKEND")
-    monkeypatch.setenv("XCASCADE_EXAMPLES", str(folder))
+    (folder / "examples").symlink_to(examples)
     notebook = nbformat.read(path, as_version=4)
     stored = figures(notebook)
     assert figures(NotebookClient(notebook, timeout=600).execute()) == stored > 0

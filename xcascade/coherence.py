@@ -190,15 +190,12 @@ def _fitted(
     observed = np.where(np.isnan(daily[rainy, None]), np.float32(0), rain[rainy])
     warmth = np.full_like(daily, np.nan) if temperature is None else temperature[:, 0]
     step = cascade.steps()[0]
-    rows, offsets = np.nonzero(daily.T > 0)
     # A short record is simulated several times, so that chance does not set the ranges.
+    repeats, sets = np.clip(_CELL_DAYS // 4 // (daily > 0).sum(), 1, 8), np.maximum(cells.sets, 0)
     samples = [
-        wet_days(
-            Batch(daily, warmth, np.maximum(cells.sets, 0), series_keys(0, cells.ids, sample), 0, slice(None)),
-            rows, offsets, rows,
-        )
-        for sample in range(int(np.clip(_CELL_DAYS // 4 // rows.size, 1, 8)))
-    ]  # fmt: skip
+        wet_days(Batch(daily, warmth, sets, series_keys(0, cells.ids, sample), 0, slice(None)))
+        for sample in range(repeats)
+    ]
     stages, work = cascade.stages(cells.tables, samples[0], step), Workspace()
     ranges, per_day = np.ones(_LENGTHS.size), [1, *(stage.per_day for stage in stages)]
 

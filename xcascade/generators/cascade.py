@@ -13,12 +13,13 @@ from xcascade.generators.field import NoiseField
 from xcascade.kernels.boxes import (
     Boxes,
     Days,
-    box_counters,
+    box_noise,
     empty_boxes,
     first_boxes,
+    listed_days,
     scatter,
+    whole_days,
 )
-from xcascade.kernels.noise import derive_each, finish_noise
 
 # Dry days between two series of a batch: more than any box can reach.
 SPACER = 4
@@ -64,34 +65,25 @@ class Workspace:
         """Scratch space of `size` uint64."""
         if self._words.size < size:
             self._words = np.empty(size * 3 // 2, np.uint64)
-            self._noise = np.empty(self._words.size, np.uint32)
         return self._words[:size]
 
     def noise(
         self, days: Days, boxes: Boxes, per_day: int, level: int, field: NoiseField | None = None
     ) -> np.ndarray:
         """A uniform uint32 for each box: independent, or correlated in space by `field`."""
-        counters = self.words(boxes.place.size)
-        noise = self._noise[: counters.size]
-        if field:
-            field.fill(days, boxes, per_day, level, noise)
-        else:
-            box_counters(days, boxes, per_day, level, counters)
-            finish_noise(counters, noise)
+        if self._noise.size < boxes.place.size:
+            self._noise = np.empty(boxes.place.size * 3 // 2, np.uint32)
+        noise = self._noise[: boxes.place.size]
+        (field.fill if field else box_noise)(days, boxes, per_day, level, noise)
         return noise
 
 
-def wet_days(batch: Batch, rows: np.ndarray, days: np.ndarray, cells: np.ndarray) -> Days:
-    """The given days of the given cells of a batch, as the series `rows`."""
-    number = days + batch.first_day
-    return Days(
-        slot=(rows * (len(batch.rain) + SPACER) + days).astype(np.int32),
-        row=rows.astype(np.int32),
-        number=number,
-        amount=batch.rain[days, cells],
-        temperature=batch.temperature[days, cells],
-        set=batch.sets[cells],
-        key=derive_each(batch.keys[cells], number),
+def wet_days(batch: Batch) -> Days:
+    """The days with rain of all cells of a batch."""
+    # Copies in the order of the series, which are also of one type for the compiler.
+    rain, temperature = (np.array(daily.T, order="C") for daily in (batch.rain, batch.temperature))
+    return listed_days(
+        rain, temperature, batch.sets.copy(), batch.keys.copy(), batch.first_day, SPACER
     )
 
 
@@ -123,11 +115,7 @@ class Cascade(Generator[_O]):
         `keep(level, boxes)` may drop boxes before a level.
         """
         noise = partial(work.noise, field=field)
-        wet = days.amount >= np.float32(self.options.wet_threshold * _TOLERANCE)
-        boxes, drizzle = (
-            Boxes(days.slot[chosen], days.amount[chosen], chosen.astype(np.uint32))
-            for chosen in (np.flatnonzero(wet), np.flatnonzero(~wet))
-        )
+        boxes, drizzle = whole_days(days, np.float32(self.options.wet_threshold * _TOLERANCE))
         per_day = 1
         for level, stage in enumerate(stages):
             if keep and stage.random:
@@ -155,8 +143,7 @@ class Cascade(Generator[_O]):
                     batch.rain[tile], batch.temperature[tile], batch.sets[tile[1]],
                     batch.keys[tile[1]], batch.first_day + low, slice(start - low, stop - low),
                 )  # fmt: skip
-                rows, offsets = np.nonzero(part.rain.T > 0)
-                days = wet_days(part, rows, offsets, rows)
+                days = wet_days(part)
                 field = batch.field and batch.field.of(tile[1])
                 for steps in self.refine(self.stages(tables, days, step), days, work, field=field):
                     numbers = (batch.first_day + day for day in (first, start, stop))

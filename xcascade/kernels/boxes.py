@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xcascade.kernels.jit import kernel
-from xcascade.kernels.noise import GOLDEN
+from xcascade.kernels.noise import GOLDEN, derive, mix
 
 
 class Days(NamedTuple):
@@ -62,13 +62,60 @@ def position(place: np.ndarray, i: int) -> int:
 
 
 @kernel
-def box_counters(days: Days, boxes: Boxes, per_day: int, level: int, out: np.ndarray) -> None:
-    """What is hashed for each box: its day's key, the level and its place in the day."""
+def listed_days(
+    rain: np.ndarray, temperature: np.ndarray, sets: np.ndarray, keys: np.ndarray, first_day: int,
+    spacer: int,
+) -> Days:  # fmt: skip
+    """The wet days of (series, day) arrays, with `spacer` dry days between two series."""
+    series, length = rain.shape
+    wet, ends, count = np.empty(rain.size + 1, np.uint32), np.empty(series, np.int64), 0
+    for row in range(series):
+        for day in range(length):
+            wet[np.uint64(count)] = day
+            count += rain[row, day] > 0
+        ends[row] = count
+    days = Days(
+        np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, np.int64),
+        np.empty(count, np.float32), np.empty(count, np.float32), np.empty(count, np.int32),
+        np.empty(count, np.uint64),
+    )  # fmt: skip
+    for row in range(series):
+        for i in range(np.uint64(ends[row - 1] if row else 0), np.uint64(ends[row])):
+            day = wet[i]
+            days.slot[i], days.row[i] = row * (length + spacer) + day, row
+            days.number[i], days.set[i] = first_day + day, sets[row]
+            days.amount[i], days.temperature[i] = rain[row, day], temperature[row, day]
+            days.key[i] = derive(keys[row], first_day + day)
+    return days
+
+
+@kernel
+def whole_days(days: Days, threshold: np.float32) -> tuple[Boxes, Boxes]:
+    """The days that reach `threshold` as boxes, and those that do not."""
+    amounts, wet = days.amount, 0
+    for amount in amounts:
+        wet += amount >= threshold
+    day = np.empty(amounts.size, np.uint32)
+    above, below = 0, wet
+    for i in range(amounts.size):
+        high = amounts[i] >= threshold
+        day[np.uint64(above if high else below)] = i
+        above, below = above + high, below + 1 - high
+    place, volume = np.empty(day.size, np.int32), np.empty(day.size, np.float32)
+    for i in range(day.size):
+        place[i], volume[i] = days.slot[day[i]], amounts[day[i]]
+    return Boxes(place[:wet], volume[:wet], day[:wet]), Boxes(place[wet:], volume[wet:], day[wet:])
+
+
+@kernel
+def box_noise(days: Days, boxes: Boxes, per_day: int, level: int, out: np.ndarray) -> None:
+    """A uint32 for each box: the hash of its day's key, the level and its place in the day."""
     key, slot = days.key, days.slot
     place, day = boxes.place, boxes.day
     for i in range(place.size):
         box = place[i] - slot[day[i]] * per_day
-        out[i] = key[day[i]] + np.uint64(((level + 1) << 16) + box) * GOLDEN
+        counter = key[day[i]] + np.uint64(((level + 1) << 16) + box) * GOLDEN
+        out[i] = np.uint32(mix(counter) >> np.uint64(32))
 
 
 @kernel

@@ -38,10 +38,3 @@ def series_keys(seed: int, ids: np.ndarray, samples: int | np.ndarray) -> np.nda
     ids, samples = np.broadcast_arrays(ids, samples)
     seeded = derive_each(np.array(ids, np.uint64), np.full(ids.size, seed, np.int64))
     return derive_each(seeded, np.array(samples, np.int64))
-
-
-@kernel
-def finish_noise(counters: np.ndarray, out: np.ndarray) -> None:
-    """Hash uint64 counters to uint32. A loop of its own, so that it is vectorised."""
-    for i in range(counters.size):
-        out[i] = np.uint32(mix(counters[i]) >> np.uint64(32))

@@ -85,27 +85,38 @@ def finest_level(
 @kernel
 def coarsen(level: Level, factor: int) -> tuple[Level, np.ndarray]:
     """Sum `factor` boxes into one. Also returns the (factor, box) volumes that were summed."""
-    # Addresses are worked out in a loop of their own, so that no store has to wait for one.
-    parent = (np.arange(level.per_day) // factor).astype(np.int32)
-    boxes, targets = np.empty(level.day.size, np.int32), np.empty(level.day.size, np.uint32)
+    # Short loops, each with one store whose address depends on the data: longer ones stall.
+    size, parent = level.day.size, (np.arange(level.per_day) // factor).astype(np.int32)
+    boxes, targets = np.empty(size, np.int32), np.empty(size, np.uint32)
     count, last = 0, -1
-    for i in range(boxes.size):
+    for i in range(size):
         box = parent[np.uint64(level.box[i])]
         name = (np.int64(level.day[i]) << 16) + box
         count += name != last
         boxes[i], targets[i], last = box, count - 1, name
     out, parts = _empty(count, level.per_day // factor), np.zeros((factor, count), np.int64)
-    for i in range(boxes.size):
-        at, day, box, volume = targets[i], level.day[i], boxes[i], level.volume[i]
-        part = np.uint64(level.box[i] - box * factor)
-        out.day[at], out.box[at], parts[part, at] = day, box, volume
-    totals = out.volume
-    totals.fill(0)
-    for part in range(factor):
-        volumes = parts[part]
-        for i in range(count):
-            totals[i] = MISSING if (totals[i] | volumes[i]) < 0 else totals[i] + volumes[i]
+    _spread(level.day, targets, out.day)
+    _spread(boxes, targets, out.box)
+    for i in range(size):
+        targets[i] += (level.box[i] - boxes[i] * factor) * count
+    _spread(level.volume, targets, parts.reshape(-1))
+    _add(parts[0], parts[1], out.volume)
+    for part in range(2, factor):
+        _add(out.volume, parts[part], out.volume)
     return out, parts
+
+
+@kernel
+def _spread(values: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
+    for i in range(values.size):
+        out[targets[i]] = values[i]
+
+
+@kernel
+def _add(one: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
+    """Sums that are MISSING, all bits set, where a part is."""
+    for i in range(out.size):
+        out[i] = (one[i] + other[i]) | (one[i] | other[i]) >> 63
 
 
 @kernel
