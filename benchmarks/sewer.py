@@ -1,0 +1,142 @@
+"""Flooding and overflow of a small combined sewer under several kinds of rain.
+
+The network is made up, in the manner of Müller and Haberlandt (2018): three branches, each under
+its own gauge, join a trunk that ends in a tank with a throttle and an overflow.
+"""
+
+import tempfile
+from pathlib import Path
+
+import common
+import networks
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xcascade.errors import require
+
+SAMPLES = 3
+HEAVY_DAY = 40  # mm, mean of the gauges
+PAUSE = 16  # dry steps in which the network empties; longer pauses are cut to this
+HECTARES = ((6, 12, 9, 14, 8, 7), (11, 5, 13, 10, 9, 8), (8, 15, 4, 12, 10, 7))
+SEALED = 0.65
+LENGTH, SLOPE, ROUGHNESS, COVER = 350, 0.004, 0.013, 1.0  # m, 1, Manning's n, m
+# In mm/h on the sealed area: what fills a branch, what fills the trunk, what the plant takes.
+BRANCH_RAIN, TRUNK_RAIN, PLANT_RAIN = 60, 45, 10
+TANK = 20  # m³ for each sealed hectare
+TANK_DEPTH = 3.0
+
+
+def flow(hectares: float, rain: float) -> float:
+    return hectares * SEALED * rain / 360
+
+
+def diameter(discharge: float) -> float:
+    """Of the circular pipe that this fills, by Manning's formula."""
+    return round((discharge * ROUGHNESS / (0.3117 * SLOPE**0.5)) ** (3 / 8), 2)
+
+
+def project(gauges: list[str], rain: Path, end: pd.Timestamp) -> str:
+    """The text of a SWMM input file."""
+    total, drop = sum(map(sum, HECTARES)), LENGTH * SLOPE
+    parts: dict[str, list[str]] = {
+        "OPTIONS": [
+            *("FLOW_UNITS CMS", "INFILTRATION CURVE_NUMBER", "FLOW_ROUTING DYNWAVE"),
+            *("START_DATE 01/01/2001", f"END_DATE {end:%m/%d/%Y}", "REPORT_STEP 24:00:00"),
+            *("WET_STEP 00:01:30", "DRY_STEP 00:15:00", "ROUTING_STEP 45", "VARIABLE_STEP 0.75"),
+        ],
+        "RAINGAGES": [f'{name} VOLUME 0:15 1 FILE "{rain}" {name} MM' for name in gauges],
+        **{name: [] for name in ("SUBCATCHMENTS", "SUBAREAS", "INFILTRATION", "JUNCTIONS")},
+        "OUTFALLS": ["plant -1 FREE", "river 0 FREE"],
+        "STORAGE": [f"tank 0 10 0 FUNCTIONAL 0 0 {TANK * SEALED * total / TANK_DEPTH}"],
+        "CONDUITS": [],
+        "WEIRS": [f"overflow tank river TRANSVERSE {TANK_DEPTH} 1.8"],
+        "OUTLETS": ["throttle tank plant 0 TABULAR/DEPTH throttle"],
+        "XSECTIONS": ["overflow RECT_OPEN 4 20 0 0"],
+        "DWF": [],
+        "CURVES": ["throttle RATING 0 0", f"throttle 0.5 {flow(total, PLANT_RAIN)}"],
+    }
+
+    def pipe(node: str, to: str, level: int, discharge: float) -> None:
+        size = diameter(discharge)
+        parts["JUNCTIONS"].append(f"{node} {TANK_DEPTH + level * drop} {size + COVER}")
+        fall = TANK_DEPTH if to == "tank" else 0
+        parts["CONDUITS"].append(f"pipe_{node} {node} {to} {LENGTH} {ROUGHNESS} 0 {fall}")
+        parts["XSECTIONS"].append(f"pipe_{node} CIRCULAR {size} 0 0 0")
+
+    pipe("trunk", "tank", 1, flow(total, TRUNK_RAIN))
+    for branch, (gauge, areas) in enumerate(zip(gauges, HECTARES, strict=True)):
+        nodes = [f"node_{branch}_{i}" for i in range(len(areas))] + ["trunk"]
+        for i, (node, area) in enumerate(zip(nodes, areas, strict=False)):
+            pipe(node, nodes[i + 1], len(areas) + 1 - i, flow(sum(areas[: i + 1]), BRANCH_RAIN))
+            width = 100 * area**0.5
+            parts["SUBCATCHMENTS"].append(
+                f"in_{node} {gauge} {node} {area} {100 * SEALED} {width} 1 0"
+            )
+            parts["SUBAREAS"].append(f"in_{node} 0.013 0.2 1.5 5 25 OUTLET")
+            parts["INFILTRATION"].append(f"in_{node} 70 0 0.1")
+            parts["DWF"].append(f"{node} FLOW {0.0002 * area}")
+    return "".join(f"[{name}]\n" + "\n".join(lines) + "\n\n" for name, lines in parts.items())
+
+
+def run(rain: xr.DataArray, days: np.ndarray) -> tuple[float, float, float]:
+    """Flood and overflow in m³ on the `days`, laid end to end, and SWMM's continuity error in %."""
+    pyswmm = require("pyswmm", extra="swmm")
+    chosen = rain.transpose("time", "station").values.reshape(-1, 96, 3)[days]
+    values = np.pad(chosen, [(0, 0), (0, PAUSE), (0, 0)]).reshape(-1, 3)
+    wet = values.any(axis=1)
+    values = values[np.convolve(wet, np.ones(PAUSE + 1))[: wet.size] > 0]
+    time, gauges = pd.date_range("2001", periods=len(values), freq="15min"), ["a", "b", "c"]
+    series = xr.DataArray(values, {"time": time, "station": gauges}, attrs=rain.attrs)
+    with tempfile.TemporaryDirectory() as folder:
+        file, model = Path(folder) / "rain.dat", Path(folder) / "sewer.inp"
+        series.to_dataset(name="pr").cascade.write(file)
+        model.write_text(project(gauges, file, time[-1] + pd.Timedelta(days=1)))
+        with pyswmm.Simulation(str(model)) as simulation:
+            simulation.step_advance(86400)
+            for _ in simulation:
+                pass
+            system = pyswmm.SystemStats(simulation)
+            fallen = system.runoff_stats["rainfall"]
+            flood = system.routing_stats["flooding"]
+            overflow = pyswmm.Nodes(simulation)["river"].cumulative_inflow
+            error = system.routing_stats["routing_error"]
+    areas = np.sum(HECTARES, axis=1)
+    np.testing.assert_allclose(fallen, values.sum(axis=0) @ areas / areas.sum(), rtol=1e-3)
+    return flood, overflow, error
+
+
+def main() -> None:
+    observed, sides = networks.neighbours(networks.rio())
+    sums = networks.daily(observed).pr.mean("station", skipna=False)
+    days, years = np.flatnonzero(sums >= HEAVY_DAY), int(sums.count()) / 365.25
+    print(
+        f"{', '.join(observed.station.values)}: {', '.join(f'{km:.1f}' for km in sides)} km apart"
+    )
+    print(f"{days.size} days of at least {HEAVY_DAY} mm in {years:.1f} complete years")
+    kinds = {
+        "observed": [observed.pr],
+        "uniform (one gauge for all)": [observed.pr.isel(station=[i] * 3) for i in range(3)],
+    }
+    for generator in ("classes", "adaptive"):
+        for kind in ("independent", "coherent", "annealed"):
+            fine = networks.out_of_sample(observed, generator, kind, SAMPLES)
+            kinds[f"{generator}, {kind}"] = list(fine.pr.transpose("sample", ...))
+    print("1,000 m³ a year: mean, error against observed, range over samples or gauges")
+    worst = 0.0
+    for kind, series in kinds.items():
+        results = np.array([run(rain, days) for rain in series])
+        volumes, worst = results[:, :2] / years / 1000, max(worst, abs(results[:, 2]).max())
+        if kind == "observed":
+            truth = volumes[0]
+        texts = [
+            f"{name} {own.mean():6.1f} {own.mean() / true - 1:+5.0%} ({own.min():.1f} to {own.max():.1f})"
+            for name, own, true in zip(("flood", "overflow"), volumes.T, truth, strict=True)
+        ]
+        print(f"{kind:28}", *texts, sep="  ", flush=True)
+    print(f"Largest continuity error of the routing: {worst:.2f} %")
+
+
+if __name__ == "__main__":
+    common.start()
+    main()
