@@ -35,8 +35,13 @@ def changes(seed: int) -> dict[str, np.ndarray]:
     for label, generator in GENERATORS.items():
         params = runs[0][0].cascade.fit(temperature=runs[0][1].tas, generator=generator)
         found[label] = days.cascade.extreme_change(
-            params, reference=PRESENT, periods={"warmer": WARMER}, samples=SAMPLES, seed=seed, **LEVELS
-        ).change  # fmt: skip
+            params,
+            reference=PRESENT,
+            periods={"warmer": WARMER},
+            samples=SAMPLES,
+            seed=seed,
+            **LEVELS,
+        ).change
     return {label: change.values.ravel() for label, change in found.items()}
 
 

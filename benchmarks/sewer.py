@@ -130,7 +130,8 @@ def main() -> None:
         if kind == "observed":
             truth = volumes[0]
         texts = [
-            f"{name} {own.mean():6.1f} {own.mean() / true - 1:+5.0%} ({own.min():.1f} to {own.max():.1f})"
+            f"{name} {own.mean():6.1f} {own.mean() / true - 1:+5.0%} "
+            f"({own.min():.1f} to {own.max():.1f})"
             for name, own, true in zip(("flood", "overflow"), volumes.T, truth, strict=True)
         ]
         print(f"{kind:28}", *texts, sep="  ", flush=True)
