@@ -11,45 +11,41 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xcascade.generators import resolution
-from xcascade.generators.adaptive_fit import (
-    STORED,
-    Draws,
-    Products,
-    Step,
-    distributions,
-    observed,
-    plan,
-)
+from xcascade.generators.adaptive_draws import Draws, Step, observed, plan
+from xcascade.generators.adaptive_fit import STORED, Products, distributions
 from xcascade.generators.base import Arrays, Field, Options, Pass
 from xcascade.generators.cascade import Cascade, Stage
 from xcascade.generators.record import Record, Stats
 from xcascade.kernels.adaptive import (
-    KNOTS,
-    STARTS,
+    PLACE_WIDTH,
+    SHARE_WIDTH,
+    DayTerms,
     Tables,
-    Weather,
-    add_outcomes,
-    add_products,
     merge,
     split,
+    units,
 )
+from xcascade.kernels.adaptive_sums import add_outcomes, add_products
 from xcascade.kernels.adaptive_terms import (
+    KNOT_SHARES,
+    KNOTS,
     PLACE,
     PLACE_TERMS,
     SHARE_TERMS,
     SIZES,
+    STARTS,
     TIP_EDGES,
     VOLUME_EDGES,
+    weather,
 )
 from xcascade.kernels.boxes import Boxes, Days
 from xcascade.kernels.draw import OUTCOMES, lower_edges
 from xcascade.kernels.observed import PER_MM
 
-# However far a day lies outside the fitted temperatures, it counts as at most this many K outside.
-_FARTHEST = 6.0
+_ADVISED_WET_DAYS = 300
+# In K. A slope over a narrower spread of temperatures would be mostly noise.
+_LEAST_SPREAD = 2
 _PER_KELVIN = 100
-# Counts up to this survive being stored as a float32 volume.
-_MOST_UNITS = 2**20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,18 +66,6 @@ class _Tables(NamedTuple):
     resolution: np.ndarray  # (set, rank)
     chances: np.ndarray  # (set, rank), cumulative
     temperatures: np.ndarray  # (set, 3)
-
-
-def weather(temperature: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    from xcascade.generators.adaptive_fit import TUNE
-
-    mean, spread, high = marks
-    beyond = np.clip(temperature - high, 0, 100)
-    relative = beyond / np.float32(_FARTHEST)
-    above = np.minimum(temperature, high) + beyond / np.sqrt(1 + relative * relative) - mean
-    root = 1 + np.nan_to_num(above - np.float32(0.7) * spread) * np.float32(TUNE["cc"] / 40)
-    root = np.maximum(root, np.float32(0.5))
-    return above / spread * np.float32(0.7), np.square(root * root)
 
 
 class AdaptiveGenerator(Cascade[Adaptive]):
@@ -107,11 +91,11 @@ class AdaptiveGenerator(Cascade[Adaptive]):
 
     @staticmethod
     def _temperatures(known: Stats) -> np.ndarray:
-        """The cold end, the mean and the warm end of each set's wet days."""
+        """The mean, the standard deviation and the warm limit of each set's wet days."""
         count, total, squares = known["degrees"].T
         mean = total / np.maximum(count, 1)
         spread = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean * mean, 0))
-        mean, spread = mean / _PER_KELVIN, np.maximum(spread / _PER_KELVIN, 2)
+        mean, spread = mean / _PER_KELVIN, np.maximum(spread / _PER_KELVIN, _LEAST_SPREAD)
         high = np.fmax(known["warm_limit"].quantile(), mean)
         return np.stack([mean, spread, high], axis=-1).astype(np.float32)
 
@@ -122,12 +106,9 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         found = resolution.resolutions(known["candidates"])
         which = resolution.of_days(record, found)
         blind = known["degrees"][record.set, 0] == 0
-        warmth, moisture = weather(
-            np.where(blind, np.float32(np.nan), record.temperature),
-            self._temperatures(known)[record.set].T,
-        )
-        unit = found[record.set, which]
-        return which, observed(record, self.levels, unit, warmth, moisture, places=places)
+        temperature = np.where(blind, np.float32(np.nan), record.temperature)
+        terms = weather(temperature, np.maximum(record.set, 0), self._temperatures(known))
+        return which, observed(record, self.levels, found[record.set, which], terms, places=places)
 
     def _sum_products(self, record: Record, known: Stats) -> Stats:
         place = Products.zeros(record.sets, self.levels, PLACE_TERMS)
@@ -159,18 +140,27 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         return {
             "resolution": resolution.resolutions(stats["candidates"]),
             "resolution_probability": resolved / resolved.sum(axis=1, keepdims=True),
-            "temperature_range": self._temperatures(stats),
+            "wet_day_temperature": self._temperatures(stats),
             "place_coefficient": stats["place"].coefficients,
             "share_coefficient": stats["share"].coefficients,
             "share_weight": np.rint(255 * roots / roots.max(axis=-1, keepdims=True)),
         }
+
+    def doubts(self, params: Arrays) -> list[str]:
+        if (fewest := params["wet_days"].min()) >= _ADVISED_WET_DAYS:
+            return []
+        return [
+            f"A set of parameters rests on only {fewest} wet days. With fewer than "
+            f"{_ADVISED_WET_DAYS}, the splits of heavy rain are mostly extrapolated; a longer "
+            "record or pool= would help."
+        ]
 
     def fields(self) -> dict[str, Field]:
         stored = f"in steps of 1/{STORED}"
         return {
             "resolution": Field(("rank",), "float32", "resolution of the record", "mm"),
             "resolution_probability": Field(("rank",), "float32", "share of days that have it"),
-            "temperature_range": Field(("mark",), "float32", "temperature of wet days", "degC"),
+            "wet_day_temperature": Field(("mark",), "float32", "temperature of wet days", "degC"),
             "place_coefficient": Field(
                 ("cut", "turn", "size_class", "place_term"), "int16",
                 f"effect on the chance that the wettest part lies after the cut, {stored}",
@@ -195,7 +185,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
 
         return {
             "rank": np.arange(resolution.RESOLUTIONS, dtype=np.int32),
-            "mark": ["cold end", "mean", "warm end"],
+            "mark": ["mean", "standard deviation", "warm limit"],
             "cut": numbered("cut", 1),
             "draw": [f"{level.minutes} min, wettest" for level in self.levels]
             + numbered("other", 2),
@@ -205,7 +195,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
             + [f"above {VOLUME_EDGES[-1]} mm"],
             "place_term": list(PLACE_TERMS),
             "share_term": list(SHARE_TERMS),
-            "expected_share": np.linspace(0, 1, KNOTS),
+            "expected_share": KNOT_SHARES,
             "share": (STARTS[1:] + STARTS[:-1]) / 2,
         }
 
@@ -217,31 +207,30 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         return 4
 
     def tables(self, params: Arrays) -> _Tables:
-        def by_draw(name: str) -> np.ndarray:
-            return np.ascontiguousarray(params[name].swapaxes(0, 1), np.float32)
+        def weights(name: str, width: int) -> np.ndarray:
+            stored = params[name].swapaxes(0, 1)
+            padded = np.zeros((*stored.shape[:-1], width), np.float32)
+            padded[..., : stored.shape[-1]] = stored / np.float32(STORED)
+            return padded.reshape(self.draws, -1)
 
-        place, share = (
-            by_draw(name).reshape(self.draws, -1) / np.float32(STORED)
-            for name in ("place_coefficient", "share_coefficient")
-        )
-        roots = by_draw("share_weight")
+        place = weights("place_coefficient", PLACE_WIDTH)
+        share = weights("share_coefficient", SHARE_WIDTH)
+        roots = np.ascontiguousarray(params["share_weight"].swapaxes(0, 1), np.float32)
         edges = lower_edges(roots * roots + ~roots.any(axis=-1, keepdims=True))
         return _Tables(
             Tables(place, share, edges.reshape(self.draws, -1, OUTCOMES)),
             np.maximum(params["resolution"], np.float32(resolution.FINEST)),
             params["resolution_probability"].cumsum(axis=1),
-            params["temperature_range"],
+            np.ascontiguousarray(params["wet_day_temperature"]),
         )
 
     def stages(self, tables: _Tables, days: Days, step: int) -> Sequence[Stage]:
-        luck = (days.key >> np.uint64(40)).astype(np.float32) / np.float32(2**24)
-        which = sum(luck >= chance[days.set] for chance in tables.chances.T[:-1])
-        units = np.rint(days.amount / tables.resolution[days.set, which]).clip(1, _MOST_UNITS)
-        warmth, moisture = weather(days.temperature, tables.temperatures[days.set].T)
-        known = Weather(
-            days.amount, days.amount / units, warmth, moisture,
-            days.set.astype(np.int32), ((days.number - days.slot) & 1).astype(np.int32),
-        )  # fmt: skip
+        sets = days.set.astype(np.int32)
+        unit, shift = units(days, tables.resolution, tables.chances)
+        warmth, moisture = weather(
+            np.ascontiguousarray(days.temperature), sets, tables.temperatures
+        )
+        known = DayTerms(days.amount, unit, warmth, moisture, sets, shift)
 
         def draw(level: Step, boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
             per_day = 1440 // level.minutes

@@ -17,8 +17,8 @@ class Lattice:
     """Penalised least squares for one regression at each (row, column).
 
     `row_links` and `column_links` weigh each pair of neighbours. `penalties` is (4, term), in
-    numbers of observations: on the squares of a coefficient, of its difference between rows, of that
-    between columns, and of how much the difference between columns changes from row to row.
+    numbers of observations: on the squares of a coefficient, of its difference between rows, of
+    that between columns, and of how the difference between columns changes from row to row.
     """
 
     def __init__(

@@ -9,7 +9,7 @@ import numpy as np
 
 from xcascade.kernels.jit import kernel
 
-PIECE = 128
+PIECE = 256
 
 # Where the rows of the sheet start. Amounts are in mm, and counts in units of the resolution.
 (
@@ -21,8 +21,8 @@ PIECE = 128
     LEFT_EDGE,  # their nearest parts, scaled up to the length of a box
     RIGHT_EDGE,
     DAY,  # the day's amount
-    WARMTH,  # from `warmth`
-    MOISTURE,  # from `moisture`
+    WARMTH,  # these two from `weather`
+    MOISTURE,
     PEAK,  # which part is the wettest
     TOP,  # its count
     REST,  # the count that is still to be given out
@@ -34,7 +34,7 @@ PIECE = 128
 PLACE_TERMS = ("constant", "contrast", "left edge", "right edge", "left rise", "right rise")
 # The last nine are those of the wettest part; `other_terms` puts others in their places.
 SHARE_TERMS = (
-    "constant", "log volume", "coarseness", "warmth", "warmth above the mean", "no temperature",
+    "constant", "log volume", "coarseness", "warmth", "great warmth", "no temperature",
     "inner", "share", "far", "near edge", "far edge", "root of far edge", "heavy", "rise",
     "roughness",
 )  # fmt: skip
@@ -45,14 +45,54 @@ TIP_EDGES = (1.5, 2.5, 3.5, 5.5)
 VOLUME_EDGES = (0.125, 0.35, 0.9, 2.1, 4.7, 10.0, 20.0)  # mm in 15 min; see `Step.scale`
 SIZES = len(TIP_EDGES) + len(VOLUME_EDGES) + 1
 SMALLEST_TIP = 0.03
+# WARMTH is this for each standard deviation above the mean temperature of wet days.
+_PER_DEVIATION = 0.7
 # Between these values of WARMTH, and above them, temperature has a slope of its own.
 _COOL, _WARM = -0.25, 0.55
+# However far a day lies above the fitted temperatures, it counts as at most this many K above.
+FARTHEST = 6.0
+_CLAUSIUS_CLAPEYRON = 0.065
 _HEAVY = 30.0  # mm in 15 min at which the term "heavy" is a half
 
 PLACE, WETTEST, OTHER = range(3)
 
 _F = np.float32
 _TINY = _F(1e-6)
+
+# Where each outcome's shares start: 0 alone, 14 bins that narrow toward both ends, 1 alone.
+STARTS = _F([0, 0, 4, 11, 20, 30, 42, 56, 70, 84, 97, 108, 117, 123, 126.5, 128, 128]) / 128
+# The expected shares that have a distribution of their own lie closer where rain is smooth.
+KNOTS, _BEND = 6, 2.0
+KNOT_SHARES = _BEND * np.arange(KNOTS) / ((1 + _BEND) * (KNOTS - 1) - np.arange(KNOTS))
+
+
+@kernel
+def among_knots(expected: float) -> float:
+    """Where an expected share lies among `KNOT_SHARES`, from 0 to KNOTS - 1."""
+    expected = min(max(expected, _F(0)), _F(1))
+    return min(_F((KNOTS - 1) * (1 + _BEND)) * expected / (expected + _F(_BEND)), _F(KNOTS - 1))
+
+
+@kernel
+def weather(temperature: np.ndarray, sets: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """Each day's WARMTH and MOISTURE, which are NaN and 1 without a temperature.
+
+    `marks` holds the mean, the standard deviation and the warm limit of each set's wet days.
+    """
+    out = np.empty((2, sets.size), np.float32)
+    for i in range(sets.size):
+        own = np.uint32(sets[i])
+        mean, spread, limit = marks[own, 0], max(marks[own, 1], _F(1)), marks[own, 2]
+        unknown = np.isnan(temperature[i])
+        degrees = _F(0) if unknown else min(max(temperature[i], _F(-200)), _F(200))
+        beyond = max(degrees - limit, _F(0))
+        beyond /= np.sqrt(_F(1) + beyond * beyond * _F(FARTHEST**-2))
+        above = min(degrees, limit) + beyond - mean
+        # (1 + x / 4)^4 for exp(x), whose last bit depends on the library. It is 1 on a warm day.
+        root = max(_F(1) + (above - _F(0.7) * spread) * _F(_CLAUSIUS_CLAPEYRON / 4), _F(0.5))
+        out[0, i] = _F(np.nan) if unknown else above / spread * _F(_PER_DEVIATION)
+        out[1, i] = _F(1) if unknown else (root * root) * (root * root)
+    return out
 
 
 @kernel
@@ -71,6 +111,7 @@ def _size(count: float, room: float, unit: float, scale: float, moisture: float)
     few, size = _F(0), _F(len(TIP_EDGES))
     for edge in TIP_EDGES:
         few += _F(room > _F(edge))
+    # Heavy rain is classed relative to the air's moisture; light rain as the gauge sees it.
     for edge in VOLUME_EDGES:
         size += _F(count * unit > _F(edge) * scale * (moisture if edge > 1 else _F(1)))
     return few if (unit > _F(SMALLEST_TIP)) & (room < _F(TIP_EDGES[-1])) else size
