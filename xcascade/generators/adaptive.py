@@ -32,8 +32,8 @@ from xcascade.kernels.adaptive_terms import (
     PLACE,
     PLACE_TERMS,
     SHARE_TERMS,
+    SHARES,
     SIZES,
-    STARTS,
     TIP_EDGES,
     VOLUME_EDGES,
     weather,
@@ -196,7 +196,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
             "place_term": list(PLACE_TERMS),
             "share_term": list(SHARE_TERMS),
             "expected_share": KNOT_SHARES,
-            "share": (STARTS[1:] + STARTS[:-1]) / 2,
+            "share": SHARES,
         }
 
     def steps(self) -> Sequence[int]:

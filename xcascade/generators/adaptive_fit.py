@@ -11,7 +11,7 @@ from scipy.special import betainc
 from xcascade.generators.adaptive_draws import Step
 from xcascade.generators.lattice import Lattice
 from xcascade.kernels.adaptive_sums import SCALE
-from xcascade.kernels.adaptive_terms import KNOT_SHARES, KNOTS, SHARE_TERMS, SIZES, STARTS
+from xcascade.kernels.adaptive_terms import KNOT_SHARES, KNOTS, SHARE_TERMS, SHARES, SIZES, STARTS
 from xcascade.kernels.draw import OUTCOMES
 
 # Coefficients are stored as whole multiples of 1 / STORED.
@@ -30,8 +30,8 @@ _OWN_PENALTIES = {
 }
 # How much a level learns from one with another number of parts.
 _UNLIKE = 0.3
-# Rain rates have a ceiling, so the heaviest boxes split more evenly, unless the record says not.
-_HEAVY_PRIOR = -0.35
+# Rain rates have a ceiling, so heavy short boxes split more evenly, unless the record says not.
+_HEAVY_PRIOR, _SHORT = -0.35, 120
 _HEAVY, _UNKNOWN, *_WARMTH = map(
     SHARE_TERMS.index, ("heavy", "no temperature", "warmth", "great warmth")
 )
@@ -78,7 +78,8 @@ class Products:
         lattice, prior = _lattice(self.levels, penalties, shares), np.zeros((draws, 1, width))
         if shares:
             prior[..., 0] = 0.5
-            prior[: len(self.levels), :, _HEAVY] = _HEAVY_PRIOR
+            short = [level.wettest for level in self.levels if level.minutes <= _SHORT]
+            prior[short, :, _HEAVY] = _HEAVY_PRIOR
         pull = prior * np.array(penalties)[:, 0]
         out = np.empty((sets, draws, 2, SIZES, width), np.int16)
         full, lower = np.zeros((draws, SIZES, width + 1, width + 1)), np.tril_indices(width + 1)
@@ -116,5 +117,15 @@ def distributions(sums: np.ndarray, levels: Sequence[Step]) -> np.ndarray:
         # Least squares can go below zero. Cutting off the probabilities would fatten the tails.
         rising = np.maximum.accumulate(below, axis=-1)
         rising += np.minimum.accumulate(below[..., ::-1], axis=-1)[..., ::-1]
-        out[which] = np.diff(rising / 2, axis=-1, prepend=0)
+        out[which] = _tilted(np.diff(rising / 2, axis=-1, prepend=0), solved @ SHARES)
     return out
+
+
+def _tilted(probabilities: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """The distributions with their weight shifted linearly toward the given means."""
+    for _ in range(4):
+        own = probabilities @ SHARES
+        apart = SHARES - own[..., None]
+        slope = (mean - own) / ((probabilities * apart * apart).sum(axis=-1) + 1e-4)
+        probabilities = probabilities * (1 + slope.clip(-0.9, 0.9)[..., None] * apart)
+    return probabilities

@@ -61,6 +61,7 @@ _TINY = _F(1e-6)
 
 # Where each outcome's shares start: 0 alone, 14 bins that narrow toward both ends, 1 alone.
 STARTS = _F([0, 0, 4, 11, 20, 30, 42, 56, 70, 84, 97, 108, 117, 123, 126.5, 128, 128]) / 128
+SHARES = (STARTS[1:] + STARTS[:-1]) / 2
 # The expected shares that have a distribution of their own lie closer where rain is smooth.
 KNOTS, _BEND = 6, 2.0
 KNOT_SHARES = _BEND * np.arange(KNOTS) / ((1 + _BEND) * (KNOTS - 1) - np.arange(KNOTS))
