@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 .PHONY: demo test lint benchmarks
 
 demo: $(VENV)/.core
-	$(BIN)/xcascade demo --overwrite
+	$(BIN)/xcascade demo --inputs --overwrite
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile
