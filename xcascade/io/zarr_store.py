@@ -142,6 +142,7 @@ def _begin(data: xr.Dataset, store: Path, identity: dict[str, Any]) -> dict[str,
     try:
         frame.to_zarr(fresh, compute=False, zarr_format=2, consolidated=True, safe_chunks=False)
         _tiles_folder(fresh, state).mkdir()
+        shutil.copy(fresh / ".zgroup", _tiles_folder(fresh, state))  # or Zarr warns of a stranger
         _replace(store, fresh)
     finally:
         shutil.rmtree(fresh, ignore_errors=True)
@@ -172,7 +173,7 @@ def _fill(
     counts = {d: len(sizes) for v in lazy.values() for d, sizes in v.chunksizes.items()}
     shared = sorted((d for d in counts if all(d in v.dims for v in lazy.values())), key=str)
     folder = _tiles_folder(store, state)
-    done = {marker.name for marker in folder.iterdir()}
+    done = {marker.name for marker in folder.glob("tile*")}
     tiles = list(product(*(range(counts[dim]) for dim in shared)))
     todo = [tile for tile in tiles if _marker(tile) not in done]
     if done:

@@ -1,7 +1,9 @@
 """How every kernel is compiled: serial, without the GIL, on first use, and cached on disk."""
 
+import contextlib
 import functools
 import hashlib
+import pickle
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +23,36 @@ def _fingerprint(path: Path) -> str:
     return hashlib.sha256("".join([source, *map(_fingerprint, callees)]).encode()).hexdigest()
 
 
+class _CacheFiles:
+    """One file for each compiled version, named by all that it depends on.
+
+    Numba's own index misses a changed callee in another file, fails on types that an upgrade has
+    removed, and can mix up two versions that two workers save at once.
+    """
+
+    def __init__(self, files: Any, source: Path) -> None:
+        self._name, self._load, self._save = (
+            files._data_name_pattern,
+            files._load_data,
+            files._save_data,
+        )
+        self._stamp = numba.__version__ + _fingerprint(source)
+
+    def _file(self, key: Any) -> str:
+        digest = hashlib.sha256(f"{self._stamp}{key}".encode()).hexdigest()
+        return self._name.format(number=int(digest[:15], 16))
+
+    def load(self, key: Any) -> Any:
+        try:
+            return self._load(self._file(key))
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+
+    def save(self, key: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            self._save(self._file(key), data)
+
+
 def kernel(function: _F) -> _F:
     """Compile `function` with Numba.
 
@@ -29,9 +61,8 @@ def kernel(function: _F) -> _F:
     compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
     try:
         compiled.enable_caching()
-        # Numba looks only at the function's own file and would miss a changed callee.
-        stamp = _fingerprint(Path(function.__code__.co_filename))
-        compiled._cache._cache_file._source_stamp = stamp
+        source = Path(function.__code__.co_filename)
+        compiled._cache._cache_file = _CacheFiles(compiled._cache._cache_file, source)
     except (RuntimeError, OSError, AttributeError):
         pass  # No writable cache folder, or Numba's compiler is off: compile in each process.
     return cast(_F, compiled)

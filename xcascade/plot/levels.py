@@ -35,7 +35,7 @@ def plot_levels(result: Any, *, ax: Any = None) -> Figure:
             mean = mean.mean([dim for dim in others if dim in mean.dims])
             panel.plot(
                 mean["duration"], mean, style, marker=".", color=COLOURS[i % len(COLOURS)],
-                label=f"{years:g} years{name}",
+                label=f"{years:g} yr{name}",
             )  # fmt: skip
     lengths = sorted(depth["duration"].values.tolist())
     ticks = lengths if len(lengths) < 8 else [t for t in _TICKS if lengths[0] <= t <= lengths[-1]]
