@@ -221,6 +221,14 @@ def test_peaks_rise_with_temperature_within_bounds():
     assert 0.95 * cool < unknown < warm
 
 
+def test_a_fit_with_next_to_no_temperature_ignores_it():
+    rain, temperature = point()
+    with pytest.warns(xc.InputWarning, match="fewer than 30 wet days"):
+        params = rain.cascade.fit(temperature=temperature[:40], generator="adaptive")
+    data, without = daily(), rain.cascade.fit(generator="adaptive")
+    xr.testing.assert_equal(*(data.cascade.disaggregate(own).pr for own in (params, without)))
+
+
 def test_the_known_change_of_the_simulator_is_found():
     years = (1951, 2010)
     (now, cool), (then, warm) = (synthetic.composite(years, shape=None, warming=k) for k in (0, 4))

@@ -43,6 +43,7 @@ from xcascade.kernels.draw import OUTCOMES, lower_edges
 from xcascade.kernels.observed import PER_MM
 
 _ADVISED_WET_DAYS = 300
+_FEWEST_TEMPERATURES = 30  # wet days with one, for a set to depend on it
 # In K. A slope over a narrower spread of temperatures would be mostly noise.
 _LEAST_SPREAD = 2
 _PER_KELVIN = 100
@@ -96,6 +97,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         mean = total / np.maximum(count, 1)
         spread = np.sqrt(np.maximum(squares / np.maximum(count, 1) - mean * mean, 0))
         mean, spread = mean / _PER_KELVIN, np.maximum(spread / _PER_KELVIN, _LEAST_SPREAD)
+        spread[count < _FEWEST_TEMPERATURES] = 0
         high = np.fmax(known["warm_limit"].quantile(), mean)
         return np.stack([mean, spread, high], axis=-1).astype(np.float32)
 
@@ -105,9 +107,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         """Which of its set's resolutions each day has, and the draws."""
         found = resolution.resolutions(known["candidates"])
         which = resolution.of_days(record, found)
-        blind = known["degrees"][record.set, 0] == 0
-        temperature = np.where(blind, np.float32(np.nan), record.temperature)
-        terms = weather(temperature, np.maximum(record.set, 0), self._temperatures(known))
+        terms = weather(record.temperature, np.maximum(record.set, 0), self._temperatures(known))
         return which, observed(record, self.levels, found[record.set, which], terms, places=places)
 
     def _sum_products(self, record: Record, known: Stats) -> Stats:
@@ -147,13 +147,19 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         }
 
     def doubts(self, params: Arrays) -> list[str]:
-        if (fewest := params["wet_days"].min()) >= _ADVISED_WET_DAYS:
-            return []
-        return [
-            f"A set of parameters rests on only {fewest} wet days. With fewer than "
-            f"{_ADVISED_WET_DAYS}, the splits of heavy rain are mostly extrapolated; a longer "
-            "record or pool= would help."
-        ]
+        doubts = []
+        if (fewest := params["wet_days"].min()) < _ADVISED_WET_DAYS:
+            doubts.append(
+                f"A set of parameters rests on only {fewest} wet days. With fewer than "
+                f"{_ADVISED_WET_DAYS}, the splits of heavy rain are mostly extrapolated; a longer "
+                "record or pool= would help."
+            )
+        if (np.isfinite(params["warm_limit"]) & (params["wet_day_temperature"][:, 1] == 0)).any():
+            doubts.append(
+                f"Some cells have a temperature on fewer than {_FEWEST_TEMPERATURES} wet days, so "
+                "their parameters do not depend on it."
+            )
+        return doubts
 
     def fields(self) -> dict[str, Field]:
         stored = f"in steps of 1/{STORED}"

@@ -1,7 +1,7 @@
 """The levels of the adaptive cascade, and the draws that would have made an observed record."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,8 +24,8 @@ class Step(NamedTuple):
     others: int
 
     @property
-    def scale(self) -> np.float32:
-        """What is as heavy for these boxes as 1 mm is for 15 min."""
+    def scale(self) -> Any:
+        """What is as heavy for these boxes as 1 mm is for 15 min, as float32."""
         return np.sqrt(np.sqrt(np.float32(self.minutes / 15)))
 
 
@@ -75,7 +75,7 @@ def observed(
         day, counts, sides = boxes.day[chosen], counts[:, chosen], sides[:, chosen]
         # Gauges often tie for the wettest part; a hash picks one.
         luck = derive_each(record.key[day], boxes.box[chosen] + np.int64(level.minutes << 16))
-        ties = (luck >> np.arange(0, 12 * level.parts, 12, np.uint64)[:, None]) % 4096 / 4096
+        ties = (luck >> np.arange(0, 12 * level.parts, 12, dtype=np.uint64)[:, None]) % 4096 / 4096
         known = np.zeros((sheet.SIZE // PIECE, chosen.size), np.float32)
         for row, values in {
             sheet.VOLUME: boxes.volume[chosen] / PER_MM,
@@ -114,7 +114,7 @@ def _draws(
         known[row // PIECE] for row in (sheet.PEAK, sheet.TOP, sheet.REST, sheet.LAST)
     )
 
-    def seen(kind: int, turn: int, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+    def seen(kind: int, turn: int, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         width = len(PLACE_TERMS if kind == sheet.PLACE else SHARE_TERMS)
         out = np.empty((chosen.size, 1 + width), np.float32)
         terms_of(known.take(chosen, axis=1), kind, parts, turn, level.scale, out)

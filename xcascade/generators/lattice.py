@@ -42,6 +42,6 @@ class Lattice:
         for offset in range(terms):
             band[offset, :, :, : terms - offset] += products.diagonal(-offset, 2, 3).swapaxes(0, 1)
         sides = targets.swapaxes(0, 1)
-        band, flat = band.reshape(len(band), -1), sides.reshape(band[0].size, -1)
-        solved = solveh_banded(band, flat, overwrite_ab=True, lower=True, check_finite=False)
+        system = band.reshape(len(band), -1), sides.reshape(band[0].size, -1)
+        solved = solveh_banded(*system, overwrite_ab=True, lower=True, check_finite=False)
         return solved.reshape(sides.shape).swapaxes(0, 1)

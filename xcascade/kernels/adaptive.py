@@ -3,7 +3,7 @@
 Each piece of boxes goes through many short loops, most of which the compiler vectorises.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,8 @@ from xcascade.kernels.rows import LANES, dot_products
 # The lengths of the tables' rows of weights, which are padded with zeros.
 PLACE_WIDTH, SHARE_WIDTH = (LANES * -(-len(terms) // LANES) for terms in (PLACE_TERMS, SHARE_TERMS))
 
-_F, _U = np.float32, np.uint64
+_F: Any = np.float32
+_U = np.uint64
 _MOST_PARTS = 5
 # Counts up to this survive being stored as a float32 volume.
 _MOST_UNITS = 2**20

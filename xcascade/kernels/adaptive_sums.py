@@ -1,5 +1,7 @@
 """The sums that the adaptive cascade is fitted from. Whole numbers, so they add exactly."""
 
+from typing import Any
+
 import numpy as np
 
 from xcascade.kernels.adaptive_terms import KNOTS, STARTS, among_knots
@@ -9,7 +11,8 @@ from xcascade.kernels.jit import kernel
 # Terms and weights are summed as whole multiples of 1 / SCALE.
 SCALE = 256
 
-_F, _U = np.float32, np.uint64
+_F: Any = np.float32
+_U = np.uint64
 
 
 @kernel

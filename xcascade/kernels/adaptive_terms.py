@@ -5,6 +5,8 @@ array, the sheet, because with fixed offsets the compiler can prove that loops m
 Only operations that IEEE 754 defines to the bit are used.
 """
 
+from typing import Any
+
 import numpy as np
 
 from xcascade.kernels.jit import kernel
@@ -56,7 +58,7 @@ _HEAVY = 30.0  # mm in 15 min at which the term "heavy" is a half
 
 PLACE, WETTEST, OTHER = range(3)
 
-_F = np.float32
+_F: Any = np.float32
 _TINY = _F(1e-6)
 
 # Where each outcome's shares start: 0 alone, 14 bins that narrow toward both ends, 1 alone.
@@ -78,13 +80,14 @@ def among_knots(expected: float) -> float:
 def weather(temperature: np.ndarray, sets: np.ndarray, marks: np.ndarray) -> np.ndarray:
     """Each day's WARMTH and MOISTURE, which are NaN and 1 without a temperature.
 
-    `marks` holds the mean, the standard deviation and the warm limit of each set's wet days.
+    `marks` holds the mean, the standard deviation and the warm limit of each set's wet days; a
+    deviation of 0 marks a set that was fitted without temperature.
     """
     out = np.empty((2, sets.size), np.float32)
     for i in range(sets.size):
         own = np.uint32(sets[i])
-        mean, spread, limit = marks[own, 0], max(marks[own, 1], _F(1)), marks[own, 2]
-        unknown = np.isnan(temperature[i])
+        mean, spread, limit = marks[own, 0], marks[own, 1], marks[own, 2]
+        unknown = np.isnan(temperature[i]) | (spread < 1)
         degrees = _F(0) if unknown else min(max(temperature[i], _F(-200)), _F(200))
         beyond = max(degrees - limit, _F(0))
         beyond /= np.sqrt(_F(1) + beyond * beyond * _F(FARTHEST**-2))
