@@ -168,9 +168,10 @@ from common import *
 from xcascade.kernels import compact, prune, splits
 start()
 daily_grid(2).cascade.extreme_change(fitted("classes"), **CHANGE)
-for kernel in (splits._positions, splits._outcomes, splits._halves, compact.keep, prune._add_follower):
+hot = splits._positions, splits._outcomes, splits._halves, compact.keep, prune._add_follower
+for kernel in hot:
     text = kernel.inspect_llvm(kernel.signatures[0])
-    widths = [int(n) for n in re.findall(r"= (?:mul|fmul|fadd|icmp \\w+) <(\\d+) x", text)]
+    widths = [int(n) for n in re.findall(r"= (?:mul|fmul|fadd|[if]cmp \\w+) <(\\d+) x", text)]
     row(f"vector lanes in `{kernel.__name__}`", str(max(widths, default=1)))
 """
     cache = tempfile.mkdtemp()  # Cached code cannot be inspected.

@@ -23,7 +23,7 @@ def text(thing):
     """A numpydoc docstring as Markdown."""
     doc = inspect.getdoc(thing).replace("``", "`")
     doc = re.sub(r"^\w[\w ]*\n-{3,}\n", "", doc, flags=re.MULTILINE)
-    entry = re.compile(r"^(\*{0,2}\w[\w, ]*)\n((?: {4}.*\n?)+)", re.MULTILINE)
+    entry = re.compile(r"^(\w[\w, *]*)\n((?: {4}.*\n?)+)", re.MULTILINE)
     return entry.sub(lambda m: f"- `{m[1]}`: {' '.join(m[2].split())}\n", doc).strip()
 
 

@@ -49,9 +49,8 @@ def test_no_extrapolation():
 @pytest.mark.parametrize(
     "content",
     [
-        "Station Görlitz\r\n\r\nDauer (min);T=2 a;T=10 a;\r\n5;7,5;11;\r\n15;12;18,5;\r\n45;17;26;".encode(
-            "cp1252"
-        ),
+        "Station Görlitz\r\n\r\nDauer (min);T=2 a;T=10 a;\r\n"
+        "5;7,5;11;\r\n15;12;18,5;\r\n45;17;26;".encode("cp1252"),
         "D\t2 years\t10 years\n45 min\t17\t26\n5 min\t7.5\t11\n0.25 h\t12\t18.5\n".encode("utf-16"),
         b'\xef\xbb\xbf"duration","HN_002A","HN_010A"\n5,"7,5",11\n15,12,"18,5"\n45,17,26\n',
         b"duration  2  10\n5min  7.5  11\n15min 12 18.5\n45min 17 26\n",

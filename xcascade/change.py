@@ -93,7 +93,7 @@ def extreme_change(
 def _checked_spans(reference: Any, periods: Any, min_years: Any) -> list[tuple[str, Span]]:
     if not isinstance(periods, Mapping) or not periods:
         raise InputError("periods must name each period, like {'far': (2071, 2100)}.")
-    if not isinstance(min_years, Real) or not min_years >= 0:
+    if not isinstance(min_years, Real) or not float(min_years) >= 0:
         raise InputError(f"min_years={min_years!r} must be a number of years, 0 or more.")
     spans = [("the reference period", reference)]
     spans += [(f"the period '{name}'", span) for name, span in periods.items()]

@@ -102,7 +102,7 @@ def _clock(source: Source, array: xr.DataArray, label: str) -> dict[str, xr.Vari
     """The time coordinate, with its bounds if it has any."""
     time = array[find_time(array, label)].variable
     clock = {"time": xr.Variable("time", time.data, time.attrs, time.encoding)}
-    name = time.attrs.get("bounds", time.encoding.get("bounds"))
+    name = str(time.attrs.get("bounds", time.encoding.get("bounds")))
     if isinstance(source, xr.Dataset) and name in source:
         bounds = source[name].variable.transpose(*time.dims, ...)
         clock[name] = xr.Variable(("time", *bounds.dims[1:]), bounds.data, bounds.attrs)

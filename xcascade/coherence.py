@@ -185,7 +185,7 @@ def _fitted(
 ) -> np.ndarray:
     cascade: Any = cells.generator
     daily = np.where(cells.sets >= 0, rain.sum(axis=1), np.float32(np.nan))
-    rainy = (daily > 0).any(axis=1)
+    rainy = np.asarray((daily > 0).any(axis=1))
     pairs = _pairs(daily, rainy, places)
     observed = np.where(np.isnan(daily[rainy, None]), np.float32(0), rain[rainy])
     warmth = np.full_like(daily, np.nan) if temperature is None else temperature[:, 0]

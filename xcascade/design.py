@@ -9,7 +9,9 @@ from xcascade.errors import InputError
 _AXES = ("duration", "return_period")
 
 
-def design_table(result: xr.Dataset, present: xr.DataArray | None = None) -> xr.Dataset:
+def design_table(
+    result: xr.Dataset | xr.DataArray, present: xr.DataArray | None = None
+) -> xr.Dataset:
     """Depths that never fall: simulated ones, or `present` times the simulated change."""
     name = "depth" if present is None else "change"
     if (

@@ -174,7 +174,7 @@ def _arrays(
     cells, per_day = series.cells, series.axis.steps_per_day
     values = rechunked(series.data.data, _chunks(job, series, kept))
     cuts = edges(values.chunks[0]) // per_day
-    groups = _groups(job, cuts, per_day * prod(values.chunksize[1:]))
+    groups = _groups(job, cuts, per_day * int(prod(values.chunksize[1:])))
     halo = job.halo
     warmth = None
     if temperature is not None:

@@ -31,7 +31,7 @@ def even(length: int, most: int) -> tuple[int, ...]:
 
 
 def tiled(chunks: Chunks, cells: int, whole: Sequence[int] = ()) -> Chunks:
-    """`chunks` cut, first axes first, to about `cells` a block. The axes in `whole` get one chunk."""
+    """`chunks` cut, first axes first, to about `cells` a block. Axes in `whole` are not cut."""
     room = max(cells // prod(sum(chunks[axis]) for axis in whole), 1)
     cut = [(sum(sizes),) for sizes in chunks]
     for axis in reversed(range(len(chunks))):

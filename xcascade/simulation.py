@@ -1,4 +1,4 @@
-"""Daily input joined with its parameters, cut into tiles. `disaggregate` and `extreme_change` share it."""
+"""Daily input joined with its parameters and cut into tiles, for whatever makes fine rain."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

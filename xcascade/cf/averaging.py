@@ -163,5 +163,5 @@ def _lazily(data: da.Array, overlap: Overlap, needed: np.ndarray) -> da.Array:
                 add((name, *lead, i, j), _nothing, (*sizes, bottom - top, right - left))
 
     chunks = (*lead_chunks, *(tuple(np.diff(e).tolist()) for e in edges))
-    layers = HighLevelGraph.from_collections(name, graph, dependencies=[data])
+    layers = HighLevelGraph.from_collections(name, graph, dependencies=[data])  # type: ignore[list-item]
     return da.Array(layers, name, chunks, meta=np.empty((0,) * data.ndim, np.float32))

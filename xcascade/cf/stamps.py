@@ -3,6 +3,7 @@
 import datetime
 import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import cftime
 import numpy as np
@@ -16,6 +17,7 @@ from xcascade.kernels.scan import evenly_spaced
 
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600}
 _SECONDS |= {"hour": 3600, "d": 86400, "day": 86400}
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _CLOCK = re.compile(r"\s*(\d{1,2})(?::(\d\d)(?::00)?|\s*h)?\s*")
 # This many stamps in a row at a longer step are another resolution, not gaps.
 _OTHER_STEP_RUN = 48
@@ -79,9 +81,9 @@ def _compact(seconds: np.ndarray) -> Slots:
 
 
 def _from_datetime(values: np.ndarray, label: str) -> Slots:
-    if np.datetime_data(values.dtype)[0] not in ("s", "ms", "us", "ns"):
+    if np.datetime_data(values.dtype)[0] not in _TICKS:
         values = values.astype("M8[s]")
-    second = int(np.timedelta64(1, "s") / np.timedelta64(1, np.datetime_data(values.dtype)[0]))
+    second = _TICKS[np.datetime_data(values.dtype)[0]]
     ticks = _compact(np.ascontiguousarray(values).view(np.int64))
     if isinstance(ticks, range) and ticks.step % second == 0 and not np.isnat(values[0]):
         first, step = (ticks.start + second // 2) // second, ticks.step // second
@@ -127,7 +129,7 @@ def _from_numbers(values: np.ndarray, units: str, calendar: str, label: str) -> 
 
 def clock_minutes(day_start: DayStart) -> int:
     """Minutes after midnight from "07:30", a time, a timedelta or a number of hours."""
-    value = np.nan
+    value: Any = np.nan
     if isinstance(day_start, str):
         if (match := _CLOCK.fullmatch(day_start)) and int(match[2] or 0) < 60:
             value = 60 * int(match[1]) + int(match[2] or 0)
@@ -193,6 +195,7 @@ def placed(
         raise InputError(f"stamp={stamp!r} is not supported; choose 'start' or 'end'.")
     step, start = step_of(stamps, label), None if day_start is None else clock_minutes(day_start)
     lower = None if bounds is None else _lower_bounds(stamps, bounds, step)
+    slots: Slots
     if step == DAY:
         slots, start = _days(stamps, lower, stamp, start, label, amounts)
     else:

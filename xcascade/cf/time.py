@@ -57,7 +57,7 @@ def written(calendar: str, minute: int, *, clock: bool) -> str:
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """`days` days of `step` minutes. Each starts `day_start` minutes after the midnight of its date."""
+    """`days` days of `step` minutes. Each starts `day_start` minutes into its date."""
 
     calendar: str
     first_day: int  # in days since 1970

@@ -146,5 +146,5 @@ class Cascade(Generator[_O]):
                 days = wet_days(part)
                 field = batch.field and batch.field.of(tile[1])
                 for steps in self.refine(self.stages(tables, days, step), days, work, field=field):
-                    numbers = (batch.first_day + day for day in (first, start, stop))
-                    scatter(days, steps, 1440 // step, *numbers, column, out)
+                    origin, begin, end = (batch.first_day + day for day in (first, start, stop))
+                    scatter(days, steps, 1440 // step, origin, begin, end, column, out)

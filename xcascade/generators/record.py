@@ -76,7 +76,7 @@ class Record:
     def tally(
         self, days: np.ndarray, *labels: tuple[np.ndarray, int], times: np.ndarray | None = None
     ) -> np.ndarray:
-        """Count `days`, once or so many `times`, by their set and by labels given with their range."""
+        """Count `days`, once or so many `times`, by set and by (label, range) pairs."""
         shape = (self.sets, *(size for _, size in labels))
         flat = np.ravel_multi_index((self.set[days], *(label for label, _ in labels)), shape)
         return np.bincount(flat, times, int(np.prod(shape))).astype(np.int64).reshape(shape)

@@ -4,6 +4,7 @@ import csv
 import os
 import re
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,13 @@ from xcascade.errors import InputError
 from xcascade.io.archives import decompressed, reading
 from xcascade.io.table_text import as_utf8
 
-Table = str | os.PathLike[str] | pd.DataFrame | xr.DataArray | xr.Dataset
+Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.DataArray | xr.Dataset
 
 _MOST_BYTES = 2**20
 _NUMBER = r"\d{1,6}(?:[.,]\d{1,12})?"
 _PERIOD = re.compile(
-    rf"(?:[a-z][a-z_ ]*=?\s*)?({_NUMBER})[\s_-]*(?:a|y|yrs?|years?|jahre?)?\s*(?:[(\[]\s*(?:mm|a|years?)\s*[)\]])?",
+    rf"(?:[a-z][a-z_ ]*=?\s*)?({_NUMBER})[\s_-]*(?:a|y|yrs?|years?|jahre?)?"
+    r"\s*(?:[(\[]\s*(?:mm|a|years?)\s*[)\]])?",
     re.IGNORECASE,
 )
 _UNIT = re.compile(
@@ -31,9 +33,10 @@ _LAYOUT = (
 )
 
 
-def present_depths(table: Table) -> xr.DataArray:
+def present_depths(source: Table) -> xr.DataArray:
     """Depths in mm over `duration` in minutes and `return_period` in years."""
     label = "The table"
+    table: Any = source
     if isinstance(table, str | os.PathLike):
         label, table = str(table), _from_file(Path(table).expanduser())
     elif isinstance(table, xr.Dataset) and "depth" in table:

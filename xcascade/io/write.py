@@ -33,7 +33,7 @@ def write(
     missing_as_dry: bool = False, identity: Mapping[str, Any] | None = None,
     report: Callable[[str], None] = lambda _: None,
 ) -> None:  # fmt: skip
-    """Write `data`. An unfinished Zarr store is resumed if it was begun with the same `identity`."""
+    """Write `data`. An unfinished Zarr store of the same `identity` is resumed."""
     path = Path(path).expanduser()
     check_output(path, overwrite)
     suffix = path.suffix.lower()

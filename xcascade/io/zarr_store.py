@@ -189,7 +189,7 @@ def _fill(
         report(
             f"{len(tiles) - len(todo) + first:,} of {len(tiles):,} tiles were done; writing more"
         )
-        graph, marks = Graph("store", state["run"], uuid4()), {}
+        graph, marks = Graph("store", state["run"], uuid4()), dict[Index, Any]()
         for number, tile in enumerate(todo[first : first + together]):
             at = {dim: [index] for dim, index in zip(shared, tile, strict=True)}
             parts = [

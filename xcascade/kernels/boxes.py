@@ -122,7 +122,8 @@ def box_noise(days: Days, boxes: Boxes, per_day: int, level: int, out: np.ndarra
 def respace(boxes: Boxes, group: int, steps: int, out: Boxes) -> int:
     """Spread boxes evenly over steps of another length: `group` boxes make `steps` steps.
 
-    `group` is a power of two, and no box may touch more than two steps. `out` needs room for two a box.
+    `group` is a power of two, and no box may touch more than two steps.
+    `out` needs room for two a box.
     """
     first = np.empty(group, np.int64)
     share = np.empty(group, np.float32)

@@ -88,5 +88,5 @@ def keep(boxes: Boxes, test: np.ndarray, start: int, stop: int, out: Boxes, coun
 
 @kernel
 def keep_wet(out: Boxes, count: int, added: int) -> int:
-    """Drop the dry ones of the `added` boxes that follow the first `count`; return the new count."""
+    """Drop the dry ones of the `added` boxes after the first `count`; return the new count."""
     return keep(out, out.volume, count, count + added, out, count)

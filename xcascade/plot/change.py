@@ -122,9 +122,7 @@ def _map_axes(field: xr.DataArray) -> tuple[list[xr.DataArray], list[str], float
     return [field[dim] for dim in dims], [f"{dim} (cell)" for dim in dims], 1.0
 
 
-def _map(
-    ax: Axes, field: xr.DataArray, split: xr.DataArray | None, scale: ScalarMappable
-) -> list[str]:
+def _map(ax: Axes, field: xr.DataArray, split: xr.DataArray | None, scale: Any) -> list[str]:
     (y, x), labels, aspect = _map_axes(field)
     dims = horizontal_dims(field)
     order = {axis.dims[0]: np.argsort(axis.values) for axis in (y, x) if axis.ndim == 1}
@@ -160,7 +158,7 @@ def _map(
 
 
 def _dots(
-    ax: Axes, runs: xr.DataArray, median: xr.DataArray, layout: _Layout, scale: ScalarMappable
+    ax: Axes, runs: xr.DataArray, median: xr.DataArray, layout: _Layout, scale: Any
 ) -> list[str]:
     middle = median.transpose(*layout.places).values.ravel()
     rows = np.arange(middle.size)
@@ -196,10 +194,15 @@ def plot_change_boxes(result: Any, *, ax: Any = None) -> Figure:
             values = layout.change.isel(row | column).values.ravel()
             group, period = divmod(number, periods)
             panel.boxplot(
-                values[np.isfinite(values)], positions=[period + 0.8 * (group + 0.5) / groups - 0.4],
-                widths=0.6 / groups, whis=(5, 95), showfliers=False, patch_artist=True,
-                boxprops={"facecolor": COLOURS[group % len(COLOURS)]}, medianprops={"color": "black"},
-            )  # fmt: skip
+                values[np.isfinite(values)],
+                positions=[period + 0.8 * (group + 0.5) / groups - 0.4],
+                widths=0.6 / groups,
+                whis=(5, 95),
+                showfliers=False,
+                patch_artist=True,
+                boxprops={"facecolor": COLOURS[group % len(COLOURS)]},
+                medianprops={"color": "black"},
+            )
         panel.axhline(0, color="0.5", linewidth=0.8)
         panel.set_xticks(range(periods), [layout.row_name({"period": p}) for p in range(periods)])
         panel.set(title=layout.column_name(column), xlim=(-0.5, periods - 0.5))
