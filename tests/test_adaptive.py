@@ -224,7 +224,7 @@ def test_peaks_rise_with_temperature_within_bounds():
 def test_a_fit_with_next_to_no_temperature_ignores_it():
     rain, temperature = point()
     with pytest.warns(xc.InputWarning, match="fewer than 30 wet days"):
-        params = rain.cascade.fit(temperature=temperature[:40], generator="adaptive")
+        params = rain.cascade.fit(temperature=temperature[:20], generator="adaptive")
     data, without = daily(), rain.cascade.fit(generator="adaptive")
     xr.testing.assert_equal(*(data.cascade.disaggregate(own).pr for own in (params, without)))
 

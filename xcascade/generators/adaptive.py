@@ -45,7 +45,7 @@ from xcascade.kernels.observed import PER_MM
 _ADVISED_WET_DAYS = 300
 _FEWEST_TEMPERATURES = 30  # wet days with one, for a set to depend on it
 # In K. A slope over a narrower spread of temperatures would be mostly noise.
-_LEAST_SPREAD = 2
+_LEAST_SPREAD = 4
 _PER_KELVIN = 100
 
 

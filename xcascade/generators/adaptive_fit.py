@@ -18,14 +18,14 @@ from xcascade.kernels.draw import OUTCOMES
 STORED = 4096
 
 # The four penalties of `Lattice`, whose rows are levels and whose columns are size classes.
-_PLACE_PENALTY = (0.3, 5, 5, 20)
+_PLACE_PENALTY = (0.05, 15, 15, 40)
 _OUTCOME_PENALTY = (0.2, 1, 1, 5)
 _SHARE_PENALTY = (0.1, 1, 1, 10)
 _OWN_PENALTIES = {
     "constant": (0.01, 0.1, 0.1, 3),
     "log volume": (1, 5, 5, 30),
-    "warmth": (0.1, 5, 5, 30),
-    "great warmth": (0.02, 3, 3, 15),
+    "warmth": (0.25, 5, 5, 30),
+    "great warmth": (0.1, 5, 5, 20),
     "heavy": (0.03, 1, 1, 10),
 }
 # How much a level learns from one with another number of parts.

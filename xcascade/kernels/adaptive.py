@@ -124,7 +124,7 @@ def _edges(s: np.ndarray, chosen: np.ndarray, done: np.ndarray, parts: int) -> N
     """Put in the nearest parts of neighbours that have been split."""
     n = min(chosen.size, PIECE)
     for i in range(n):
-        first = np.int64(chosen[i]) * parts
+        first: Any = np.int64(chosen[i]) * parts
         s[LEFT_EDGE + i] = done[_U(max(first - 1, 0))]
         s[RIGHT_EDGE + i] = done[_U(min(first + parts, done.size - 1))]
     for i in range(n):
