@@ -48,7 +48,7 @@ def extreme_change(
     coherent: bool | None = None, hints: Hints = NO_HINTS,
 ) -> xr.Dataset:  # fmt: skip
     """Depths in each period, averaged over samples, and their change from `reference`."""
-    spans = _checked_spans(reference, periods, min_years)
+    spans = checked_spans(reference, periods, min_years)
     loaded, numbers = load(params), sample_range(samples)
     series = rain(source, hints, daily=True)
     if taken := [name for name in ("period", *_LEVELS) if name in series.data.dims]:
@@ -90,7 +90,7 @@ def extreme_change(
     )  # fmt: skip
 
 
-def _checked_spans(reference: Any, periods: Any, min_years: Any) -> list[tuple[str, Span]]:
+def checked_spans(reference: Any, periods: Any, min_years: Any) -> list[tuple[str, Span]]:
     if not isinstance(periods, Mapping) or not periods:
         raise InputError("periods must name each period, like {'far': (2071, 2100)}.")
     if not isinstance(min_years, Real) or not float(min_years) >= 0:

@@ -13,7 +13,7 @@ from xcascade.cf.grid import cell_size, lat_lon
 from xcascade.cf.match import nearest
 from xcascade.cf.series import Hints
 from xcascade.cf.stamps import decoded, placed
-from xcascade.change import Span, _checked_spans
+from xcascade.change import Span, checked_spans
 from xcascade.ensemble_members import Notes, Record, records
 from xcascade.errors import InputError
 from xcascade.io.catalog import Catalog, NoRuns, catalog, left_out
@@ -65,7 +65,7 @@ def change_of_selection(
         return summarize(source.cascade.extreme_change(params, **options))
     options = dict(options)
     hints = ReadOptions(**{k: options.pop(k) for k in Hints.__annotations__ if k in options})
-    spans = _checked_spans(options["reference"], options["periods"], options.get("min_years", 10))
+    spans = checked_spans(options["reference"], options["periods"], options.get("min_years", 10))
     loaded = load(params)
     index = _index(source, replace(hints, lazy=True))
     if isinstance(index, xr.Dataset):

@@ -33,7 +33,7 @@ def even(length: int, most: int) -> tuple[int, ...]:
 def tiled(chunks: Chunks, cells: int, whole: Sequence[int] = ()) -> Chunks:
     """`chunks` cut, first axes first, to about `cells` a block. Axes in `whole` are not cut."""
     room = max(cells // prod(sum(chunks[axis]) for axis in whole), 1)
-    cut = [(sum(sizes),) for sizes in chunks]
+    cut: list[tuple[int, ...]] = [(sum(sizes),) for sizes in chunks]
     for axis in reversed(range(len(chunks))):
         if axis not in whole:
             cut[axis] = tuple(part for size in chunks[axis] for part in even(size, room))
@@ -69,7 +69,7 @@ class Graph:
         """`identity` is all that the results depend on."""
         self._name, self._token = name, tokenize(*identity)
         self._tasks: dict[Any, Any] = {}
-        self._inputs: dict[str, da.Array] = {}
+        self._inputs: dict[str, Any] = {}
 
     def _key(self, label: str) -> tuple[str, int]:
         return f"{label}-{self._token}", len(self._tasks)
@@ -123,7 +123,7 @@ class Graph:
         graph = array.__dask_optimize__(array.__dask_graph__(), array.__dask_keys__())
         nodes = convert_legacy_graph(dict(graph))
         renamed = {
-            key: (f"again-{self._token}", gate.key[1], number)
+            key: (f"again-{self._token}", len(self._tasks), number)
             for number, (key, node) in enumerate(nodes.items())
             if not isinstance(node, DataNode)
         }
@@ -145,7 +145,7 @@ class Graph:
         Axes that the indices of `parts` leave out have one chunk. Add all tasks before this.
         """
         name, base = f"{label}-result-{self._token}", f"{self._name}-{self._token}"
-        layer = {}
+        layer: dict[Any, Any] = {}
         for index, part in parts.items():
             key = (name, *index, *[0] * (len(chunks) - len(index)))
             layer[key] = Task(key, _entry, part, item)

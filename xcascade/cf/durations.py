@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Iterable
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,8 @@ def all_minutes(durations: Duration | Iterable[Duration]) -> list[int]:
         return list(STANDARD)
     if isinstance(durations, str) or not isinstance(durations, Iterable):
         return [minutes(durations)]
-    items = np.atleast_1d(durations) if hasattr(durations, "dtype") else durations
+    items: Any = durations
+    items = np.atleast_1d(items) if hasattr(items, "dtype") else items
     if found := list(dict.fromkeys(minutes(item) for item in items)):
         return found
     raise InputError("No duration was given; pass for example durations=['5min', '1h'].")

@@ -139,9 +139,9 @@ def clock_minutes(day_start: DayStart) -> int:
         value = pd.Timedelta(day_start).total_seconds() / 60
     elif isinstance(day_start, int | float | np.number):
         value = 60 * float(day_start)
-    if not 0 <= value < DAY or value != round(value):
+    if not 0 <= value < DAY or value % 1:
         raise InputError(f"day_start={day_start!r} is not a time of day; write it like '07:30'.")
-    return round(value)
+    return int(value)
 
 
 def noted_day_start(array: xr.DataArray, stamps: Stamps, label: str) -> str | None:

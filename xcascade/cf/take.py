@@ -1,6 +1,7 @@
 """Picking cells out of an array, in a way that keeps a Dask graph small."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,7 +25,7 @@ def take(values: xr.Variable, positions: Positions) -> xr.Variable:
     window = {dim: slice(int(at.min()), int(at.max()) + 1) for dim, at in positions.items()}
     values = values.isel(window).transpose(..., *positions)
     indices = xr.broadcast(*(xr.DataArray(at - at.min()) for at in positions.values()))
-    key = (..., *(index.values for index in indices))
+    key: Any = (..., *(index.values for index in indices))
     dims = [*values.dims[: -len(positions)], *indices[0].dims]
     if values.chunks is None:
         return xr.Variable(dims, values.values[key])
@@ -37,7 +38,7 @@ def take(values: xr.Variable, positions: Positions) -> xr.Variable:
     lead = data.ndim - len(positions)
     taken = data.map_blocks(
         _pick,
-        key=key[1:],
+        key=key,
         drop_axis=range(lead, data.ndim),
         new_axis=range(lead, len(dims)),
         chunks=(*data.chunks[:lead], *indices[0].shape),
@@ -46,8 +47,8 @@ def take(values: xr.Variable, positions: Positions) -> xr.Variable:
     return xr.Variable(dims, taken)
 
 
-def _pick(block: np.ndarray, key: tuple[np.ndarray, ...]) -> np.ndarray:
-    return block[(..., *key)]
+def _pick(block: np.ndarray, key: Any) -> np.ndarray:
+    return block[key]
 
 
 def _without_repeats(at: xr.Variable) -> xr.Variable:

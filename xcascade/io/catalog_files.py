@@ -11,7 +11,7 @@ import pandas as pd
 from xcascade.errors import InputError
 from xcascade.io import archives
 from xcascade.io.cordex import RUN_COLUMNS
-from xcascade.io.csv_out import _as_text
+from xcascade.io.csv_out import as_text
 from xcascade.io.files import whole_file
 from xcascade.io.paths import is_address
 
@@ -52,7 +52,7 @@ def write_catalog(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
         },
     }
     with whole_file(path, overwrite) as head, whole_file(rows, overwrite) as body:
-        table.map(_as_text).to_csv(body, index=False, lineterminator="\n")
+        table.map(as_text).to_csv(body, index=False, lineterminator="\n")
         head.write_text(json.dumps(description, indent=2) + "\n", "utf-8")
 
 

@@ -19,7 +19,7 @@ _MOST_COLUMNS = 16_000
 _VALUES_AT_ONCE = 2**24
 
 
-def _as_text(value: object) -> object:
+def as_text(value: object) -> object:
     """Keep a spreadsheet from running a label as a formula."""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
@@ -49,7 +49,7 @@ def _write_series(data: xr.Dataset, path: Path) -> None:
     series = rain(data, daily=None)
     _check(series.data.size, _MOST_VALUES, "values")
     _check(series.cells.size, _MOST_COLUMNS, "columns")
-    names = [_as_text(f"{name} (mm)") for name in series_names(series.cells)]
+    names = [as_text(f"{name} (mm)") for name in series_names(series.cells)]
     axis, values = series.axis, series.data.values.reshape(series.axis.size, -1)
     days = max(_VALUES_AT_ONCE // (axis.steps_per_day * len(names)) // 16, 1)
     with path.open("w", encoding="utf-8", newline="") as file:
@@ -86,7 +86,7 @@ def _write_rows(data: xr.Dataset, path: Path) -> None:
     table = data.to_dataframe(dim_order=order).reset_index()
     table = table[[*(name for name in table if name not in data.data_vars), *data.data_vars]]
     for name in table.select_dtypes(exclude="number"):
-        table[name] = table[name].astype(object).map(_as_text)
+        table[name] = table[name].astype(object).map(as_text)
     units = {name: data[name].attrs.get("units", "1") for name in table}
-    table.columns = [_as_text(f"{k} ({u})" if u != "1" else str(k)) for k, u in units.items()]
+    table.columns = [as_text(f"{k} ({u})" if u != "1" else str(k)) for k, u in units.items()]
     table.to_csv(path, index=False, float_format="%.7g", lineterminator="\n", encoding="utf-8")
