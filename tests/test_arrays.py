@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from made_up import daily, day_sums
 
-from xcascade import InputError, InputWarning
+from xcascade import InputError, InputWarning, read
 from xcascade.cf.units import to_celsius, to_mm
 
 pytestmark = pytest.mark.filterwarnings("error::xcascade.InputWarning")
@@ -34,7 +34,10 @@ def quiet_fit(rain, **options):
     ("units", "per_hour"),
     [
         *[(u, 3600) for u in ("kg m-2 s-1", "kg/m2/s", "kg m**-2 s**-1", "kg m^-2 s^-1", "mm s-1")],
-        *[(u, 3600) for u in ("kg/(m2 s)", "kg.m-2.s-1", "kg m⁻² s⁻¹", "kgm-2s-1", "mm/sec")],
+        *[
+            (u, 3600)
+            for u in ("kg/(m2 s)", "kg.m-2.s-1", "kg m⁻² s⁻¹", "kgm-2s-1", "kg/m2s", "mm/sec")
+        ],
         *[
             (u, 1 / 24)
             for u in ("mm/day", "mm d-1", "mm day-1", "mm per day", "MM/D", "kg m-2 d-1")
@@ -286,7 +289,7 @@ def test_the_wrong_or_no_predictor_is_an_error(gauge, params):
         daily()[["pr"]].cascade.disaggregate(params)
     with pytest.raises(InputError, match="shares no day"):
         gauge[0].cascade.fit(temperature=daily(shape=(), start="1950-01-01").tas)
-    with pytest.warns(InputWarning, match="50% of the days have no temperature"):
+    with pytest.warns(InputWarning, match="have no temperature"):
         daily().pr.cascade.disaggregate(params, temperature=daily().tas[:30])
 
 
@@ -358,3 +361,48 @@ def test_real_grids(data, params):
         fine = model.cascade.disaggregate(params)
         np.testing.assert_allclose(day_sums(fine, 7)[0], (model.pr * 86400).clip(0), rtol=1e-5)
         xr.testing.assert_equal(fine.lat.variable, model.lat.variable)
+
+
+def test_days_stamped_at_their_end_keep_their_temperature(run, tmp_path):
+    data = daily()
+    late = data.assign_coords(time=data.time + np.timedelta64(1, "D"))
+    xr.testing.assert_equal(run(late, stamp="end"), run(data))
+    late.to_netcdf(tmp_path / "late.nc")
+    xr.testing.assert_equal(run(read(tmp_path / "late.nc", stamp="end")), run(data))
+
+
+def test_a_rival_of_pr_warns_and_a_namesake_in_other_units_does_not(run):
+    data = daily()
+    with pytest.warns(InputWarning, match="not 'prAdjust'"):
+        run(data.assign(prAdjust=data.pr))
+    sunny = data.rename(pr="RR").assign(rs=data.pr.assign_attrs(units="W m-2"))
+    xr.testing.assert_equal(run(sunny), run(data))
+
+
+def test_cell_methods_say_which_temperature_it_is(gauge):
+    highest = gauge[1].tasmax.rename("t2m").to_dataset()
+    assert quiet_fit(gauge[0], temperature=highest).predictor == "tasmax"
+
+
+def test_temperature_read_three_times_a_day(run):
+    data = daily(shape=())
+    hours = np.array([7, 14, 21], "m8[h]")
+    time = (data.time.values[:, None] + hours).ravel()
+    values = (data.tas.values[:, None] + np.array([-3.0, 4, -1])).ravel()
+    tas = xr.DataArray(values, {"time": time}, name="tas", attrs={"units": "degC"})
+    xr.testing.assert_equal(run(data.pr, temperature=tas), run(data))
+
+
+@either
+def test_temperature_that_is_nan_for_long_warns(run, lazy):
+    data = daily()
+    data.tas[20:] = np.nan
+    with pytest.warns(InputWarning, match="have no temperature"):
+        run(data, lazy)
+
+
+def test_daily_sums_of_one_sample_can_be_disaggregated_again(run):
+    days = run(daily(gaps=False)).isel(sample=0).resample(time="D").sum(keep_attrs=True)
+    np.testing.assert_allclose(
+        day_sums(run(days, temperature=daily().tas), 60)[0], days.pr, rtol=1e-5
+    )

@@ -122,3 +122,10 @@ def test_temperature_raises_the_change_on_real_data(data):
         for t in (None, tas)
     )
     assert 9 < without < warm - 2 < 22
+
+
+def test_a_scenario_in_other_units_than_its_history(model, params):
+    joined = model.copy(deep=True)
+    joined.pr.loc["2011":] /= 86400
+    with pytest.warns(InputWarning, match="units|kg m-2 s-1"):
+        assert joined.cascade.extreme_change(params, **OPTIONS).change.isnull().all()

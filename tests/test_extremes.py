@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from xcascade import InputError
+from xcascade import InputError, InputWarning
 
 
 def series(seed, years=3, step=30, tips=False, gaps=False):
@@ -117,3 +117,11 @@ def test_cells_with_too_few_events_are_nan():
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=message):
         series(0).cascade.return_levels(**{"durations": "1h", "return_periods": 2} | options)
+
+
+def test_gaps_that_would_bias_the_levels_warn():
+    rain, wanted = series(0, years=25), {"durations": "1h", "return_periods": 2}
+    with pytest.warns(InputWarning, match="certain months"):
+        rain.where(rain.time.dt.month.isin([5, 6, 7, 8, 9])).cascade.return_levels(**wanted)
+    with pytest.warns(InputWarning, match="only wet steps"):
+        assert rain.where(rain > 0).cascade.return_levels(**wanted).depth.isnull().all()

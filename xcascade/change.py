@@ -14,6 +14,7 @@ from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.roles import role
 from xcascade.cf.series import NO_HINTS, Hints, Series, rain
 from xcascade.cf.temperature import temperature_for
+from xcascade.cf.values import FLUX_LIKE
 from xcascade.errors import InputError, warn
 from xcascade.frequency import Frequency, Years
 from xcascade.fused import Extremes, Task
@@ -26,6 +27,8 @@ Span = tuple[int, int]
 _TILE_CELLS = 128
 # Below this warming in K, a change per kelvin is all noise.
 _LEAST_WARMING = 0.1
+# With a temperature on fewer days, their mean may be one of some seasons only.
+_MEASURED = 0.9
 
 _LEVELS = ("duration", "return_period")
 _VARIABLES = {
@@ -194,10 +197,18 @@ def _summary(tile: Tile, task: Task, min_years: float) -> _Summary:
     depths[years < min_years / 2] = np.nan
     # By cell, so that the order of the sums does not depend on the tile.
     rain, warmth = (np.ascontiguousarray(a[tile.wanted].T) for a in (tile.rain, tile.temperature))
+    wettest = np.fmax.reduce(rain, axis=1)
+    if (tiny := (wettest > 0) & (wettest < FLUX_LIKE)).any():
+        warn(
+            f"In some cells, no day of a period has {FLUX_LIKE} mm, so their results are NaN. "
+            "Check whether part of the rain is in kg m-2 s-1, as after joining files."
+        )
+        depths[tiny] = np.nan
     measured = ~np.isnan(warmth)
     limit = tile.cells.warm_limit[:, None]
     with np.errstate(invalid="ignore"):
         mean = _total(warmth, measured) / measured.sum(axis=1)
+        mean[measured.sum(axis=1) < _MEASURED * (~np.isnan(rain)).sum(axis=1)] = np.nan
         too_warm = _total(rain, (rain > 0) & (warmth > limit)) / _total(rain, rain > 0)
     return _Summary(depths, years, mean, np.where(np.isnan(limit[:, 0] + mean), np.nan, too_warm))
 

@@ -31,7 +31,7 @@ def disaggregate(
     """`pr` over sample, time and the other dimensions of `source`."""
     loaded, numbers = load(params), sample_range(samples)
     series = rain(source, hints, daily=True)
-    if "sample" in series.data.dims or "sample" in series.data.coords:
+    if "sample" in series.data.dims:
         raise InputError("The daily data has a 'sample' already; rename it, to 'member' say.")
     warmth = temperature_needed(series, source, temperature, loaded, hints)
     run = Simulation(

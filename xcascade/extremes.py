@@ -10,7 +10,7 @@ from dask.task_spec import TaskRef
 
 from xcascade.cf.find import Source
 from xcascade.cf.series import NO_HINTS, Hints, Series, labelled, rain
-from xcascade.errors import InputError
+from xcascade.errors import InputError, warn
 from xcascade.frequency import Frequency, Years
 from xcascade.graph import Graph, Index, blocks, chunks_of, edges, tiled
 from xcascade.kernels.levels import fit_gufunc
@@ -36,6 +36,7 @@ class _Job:
     frequency: Frequency
     step: int
     years: Years
+    months: np.ndarray  # of each day, from 0
 
     @property
     def per_day(self) -> int:
@@ -48,6 +49,8 @@ class _Stretch:
 
     wet: Wet
     valid: np.ndarray  # steps by (series, year)
+    by_month: np.ndarray  # valid steps by (series, month)
+    wet_count: np.ndarray
     start: int
     stop: int
 
@@ -56,7 +59,7 @@ def levels_of_series(series: Series, frequency: Frequency) -> xr.Dataset:
     """`return_levels` for normalised input, without the coordinates of the cells."""
     axis = series.axis
     frequency.in_steps(axis.step)
-    job = _Job(frequency, axis.step, Years.of(axis, 0, axis.days))
+    job = _Job(frequency, axis.step, Years.of(axis, 0, axis.days), axis.dates()[1] - 1)
     years, counted = job.years.valid(job.years.per_year(series.present))
     if frequency.wanted(years) < 2 or (frequency.method != "peaks" and counted.sum() < 3):
         raise InputError(
@@ -129,8 +132,10 @@ def _lazily(job: _Job, values: Any, layout: Layout) -> dict[str, Any]:
 def _sparse(job: _Job, block: np.ndarray, start: int) -> _Stretch:
     first_day = start // job.per_day
     wet, missing = wet_steps(block, job.per_day, first_day, gaps=False)
-    valid = job.years.per_year(job.per_day - missing, first_day)
-    return _Stretch(wet, valid, start, start + len(block))
+    valid, months = job.per_day - missing, job.months[first_day : first_day + missing.shape[1]]
+    by_month = np.stack([valid[:, months == month].sum(axis=1) for month in range(12)], axis=1)
+    by_year = job.years.per_year(valid, first_day)
+    return _Stretch(wet, by_year, by_month, np.diff(wet.start), start, start + len(block))
 
 
 def _joined(job: _Job, parts: list[_Stretch]) -> _Stretch:
@@ -140,7 +145,26 @@ def _joined(job: _Job, parts: list[_Stretch]) -> _Stretch:
         most = int(job.frequency.wanted(job.years.ends[-1] / job.years.mean_length))
         widths, gaps = job.frequency.in_steps(job.step)
         wet = thin(wet, start, stop, job.frequency.code, widths, gaps, most, ends)
-    return _Stretch(wet, np.sum([part.valid for part in parts], axis=0), start, stop)
+    counts = zip(*((part.valid, part.by_month, part.wet_count) for part in parts), strict=True)
+    valid, by_month, wet_count = (np.sum(own, axis=0) for own in counts)
+    return _Stretch(wet, valid, by_month, wet_count, start, stop)
+
+
+def _only_wet(job: _Job, whole: _Stretch) -> np.ndarray:
+    """The series that list only their wet steps. Warns of them, and of gaps that follow the seasons."""
+    valid = whole.by_month.sum(axis=1)
+    only_wet = (whole.wet_count == valid) & (valid > 0) & (2 * valid < whole.stop)
+    if only_wet.any():
+        warn(
+            "Some series have only wet steps and gaps, so their results are NaN. If the gaps are "
+            "dry, fill them with 0, or read the table with wet_only=True."
+        )
+    elif ((whole.by_month.min(axis=1) * 24 < valid) & (valid > job.per_day * 182)).any():
+        warn(
+            "Some series lack most of certain months, so their return levels hold for a year made "
+            "of the other months alone. If a missing season has no peaks, fill it with 0."
+        )
+    return only_wet
 
 
 def _fitted(job: _Job, whole: _Stretch, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -158,6 +182,7 @@ def _fitted(job: _Job, whole: _Stretch, shape: tuple[int, ...]) -> dict[str, np.
                 np.zeros(widths.size), years[rows], wanted[rows], job.years.ends * job.per_day,
                 counted[rows], np.empty(4), fits[rows],
             )  # fmt: skip
+    fits[_only_wet(job, whole)] = np.nan
     coefficients = frequency.scaled(fits[..., :3], job.step)
     names = ("u", "w") if frequency.method == "peaks" else ("location", "scale", "shape")
     results = {

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from math import prod
@@ -37,7 +37,6 @@ _WARM = 0.99
 # A task sees about this many steps, and at least a month so that its halo and its tables pay.
 _TASK_VALUES = 2**23
 _TASK_DAYS = 32
-_TASK_SETS = 1024
 # Up to this many tasks' wet steps are kept for the next pass; more are read again.
 _KEPT_TASKS = 4
 
@@ -55,11 +54,6 @@ def fit(
         warmth = temperature_for(
             series, source if temperature is None else temperature, predictor, hints
         )
-        if (share := warmth.present[series.present].mean()) < 0.5:
-            warn(
-                f"The temperature covers only {share:.0%} of the rain's days. The others count "
-                "toward the parameters for all temperatures alone."
-            )
     elif temperature_kinds(source) and kind.knows_temperature and options.use_temperature:
         warn(
             "The data holds a temperature, but the fit does not use it. To use it, pass the data "
@@ -110,7 +104,7 @@ def fit_series(
 def _pooled_dims(pool: Pool, dims: tuple[Hashable, ...]) -> list[Hashable]:
     if pool is None or isinstance(pool, bool):
         return list(dims) if pool else []
-    names = [pool] if isinstance(pool, str) else list(pool)
+    names = list(pool) if isinstance(pool, Iterable) and not isinstance(pool, str) else [pool]
     if names == ["all"] and "all" not in dims:
         return list(dims)
     if unknown := [name for name in names if name not in dims]:
@@ -151,7 +145,7 @@ class _Column:
 def _chunks(job: _Job, series: Series, kept: tuple[Hashable, ...]) -> tuple[tuple[int, ...], ...]:
     own, per_day = chunks_of(series.data.data), series.axis.steps_per_day
     whole = job.generator.fit_halo is None
-    most = _TASK_VALUES // series.axis.size if whole else _TASK_SETS
+    most = _TASK_VALUES // series.axis.size if whole else job.generator.sets_at_once
     # Lazy blocks of one pool stay as they are read: their statistics are small.
     cells = own[1:] if series.lazy and not kept and not whole else tiled(own[1:], most)
     days = max(_TASK_VALUES // (per_day * prod(map(max, cells))), _TASK_DAYS)
@@ -298,10 +292,11 @@ def _estimate(
     if usable.any():
         for doubt in generator.doubts({name: values[usable] for name, values in arrays.items()}):
             warn(doubt)
-        if generator.predictor and (blind := usable & np.isnan(arrays["warm_limit"])).any():
+        share = (stats["warm_limit"].counts / np.maximum(stats["wet_days"], 1))[usable].min()
+        if generator.predictor and share < 0.5:
             warn(
-                f"{blind.sum()} of {blind.size} cells have no temperature on any wet day, so their "
-                "parameters do not depend on it."
+                f"In some cells only {share:.0%} of the wet days have a temperature. The others "
+                "count toward the parameters for all temperatures alone."
             )
     for name, field in (generator.fields() | COMMON).items():
         values = arrays[name].astype(field.dtype)

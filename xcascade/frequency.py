@@ -46,8 +46,9 @@ class Frequency:
             raise InputError(
                 f"events_per_year={events_per_year!r} must be above 0 and at most 100."
             )
-        listed = list(return_periods) if isinstance(return_periods, Iterable) else [return_periods]
         try:
+            many = isinstance(return_periods, Iterable) and not hasattr(return_periods, "dtype")
+            listed = list(return_periods) if many else return_periods  # type: ignore[arg-type]
             periods = tuple(dict.fromkeys(np.array(listed, float).ravel().tolist()))
         except (TypeError, ValueError):
             periods = ()

@@ -147,7 +147,8 @@ class Simulation:
             )
 
     def warn_of_days_without_temperature(self, days: slice, where: str = "") -> None:
-        if self.temperature is None or not self.generator.predictor:
+        """At once for lazy input; the tiles look at the values themselves."""
+        if self.temperature is None or not self.generator.predictor or not self.lazy:
             return
         share = 1 - self.temperature.present[days][self.rain.present[days]].mean()
         if share > 0.01:
@@ -274,11 +275,12 @@ def _tile(
     if temperature is None:
         temperature = np.broadcast_to(np.float32(np.nan), rain.shape)
     temperature = temperature.reshape(rain.shape)
-    if cells.generator.predictor:
-        blind = np.flatnonzero(np.isnan(temperature[wanted.start]))
-        if (np.isnan(temperature[:, blind]).all(axis=0) & (rain[:, blind] > 0).any(axis=0)).any():
+    if cells.generator.predictor and np.isnan(temperature.min()):
+        wet = rain[wanted] > 0
+        blind = (wet & np.isnan(temperature[wanted])).sum(axis=0)
+        if (blind > np.maximum(0.02 * wet.sum(axis=0), 2)).any():
             warn(
-                "Some cells have rain but no temperature. They use the parameters for all "
-                "temperatures, so warming has no effect on them."
+                "In some cells, over 2 % of the wet days have no temperature. They use the "
+                "parameters for all temperatures, so warming has no effect on them."
             )
     return Tile(cells, rain, temperature, first_day, wanted)

@@ -7,7 +7,8 @@ import cftime
 import xarray as xr
 
 from xcascade.cf.roles import attribute, role
-from xcascade.errors import InputError
+from xcascade.cf.units import to_celsius, to_mm
+from xcascade.errors import InputError, warn
 
 PREDICTORS = ("tas", "tasmin", "tasmax")
 
@@ -34,17 +35,36 @@ def kind_of(array: xr.DataArray) -> str | None:
     letter = str(array.name).lower() in ("r", "p") and attribute(array, "units").startswith("mm")
     if kind is None and (letter or _RAIN.fullmatch(standard)):
         return "pr"
-    if kind is None and standard == "air_temperature":
+    if kind == "tas" or (kind is None and standard == "air_temperature"):
         methods = attribute(array, "cell_methods")
         return next((f"tas{end}" for end in ("min", "max") if f"time: {end}" in methods), "tas")
     return kind
 
 
+def _all_of(dataset: xr.Dataset, kind: str) -> list[Hashable]:
+    found = [name for name, array in dataset.data_vars.items() if kind_of(array) == kind]
+    fits = to_celsius if kind != "pr" else lambda units: to_mm(units, 1)
+    if any(fits(dataset[name].attrs.get("units")) for name in found):
+        # A namesake in other units, such as "rs" for radiation, is something else.
+        found = [
+            n
+            for n in found
+            if n == kind
+            or fits(dataset[n].attrs.get("units", ""))
+            or "units" not in dataset[n].attrs
+        ]
+    return found
+
+
 def candidates(dataset: xr.Dataset, kind: str) -> list[Hashable]:
     """The variables of a kind. One with the CF name itself beats all others."""
-    if kind in dataset.data_vars:
-        return [kind]
-    return [name for name, array in dataset.data_vars.items() if kind_of(array) == kind]
+    found = _all_of(dataset, kind)
+    return [kind] if kind in found else found
+
+
+def _warn_of_rivals(dataset: xr.Dataset, name: Hashable, kind: str, remedy: str) -> None:
+    if rivals := [other for other in _all_of(dataset, kind) if other != name]:
+        warn(f"'{name}' is used, not {_listed(rivals)}. To choose, pass {remedy}.")
 
 
 def _listed(names: object) -> str:
@@ -67,12 +87,14 @@ def find_rain(source: Source, variable: str | None = None) -> xr.DataArray:
     found = candidates(source, "pr") if variable is None else [variable]
     if len(found) > 1:
         raise InputError(f"Several variables may be the rain: {_listed(found)}. Pass variable=.")
-    if not found or found[0] not in source.data_vars:
+    if not found or not isinstance(found[0], Hashable) or found[0] not in source.data_vars:
         wanted = "rain" if variable is None else f"variable '{variable}'"
         raise InputError(
             f"There is no {wanted} among {_listed(source.data_vars)}. Name the rain with "
             "variable=, or give a file that has it."
         )
+    if variable is None:
+        _warn_of_rivals(source, found[0], "pr", "variable=")
     return source[found[0]]
 
 
@@ -97,12 +119,14 @@ def find_temperature(source: Source, predictor: str | None) -> tuple[xr.DataArra
             )
         if predictor is None and "tas" not in kinds and len(kinds) > 1:
             raise InputError(f"Choose one of {_listed(kinds)} with predictor=.")
-        found = candidates(source, predictor if predictor in kinds else kinds[0])
+        kind = predictor if predictor is not None and predictor in kinds else kinds[0]
+        found = candidates(source, kind)
         if len(found) > 1:
             raise InputError(
                 f"Several variables may be the temperature: {_listed(found)}. Pass one of them "
                 "as temperature=, or drop the others."
             )
+        _warn_of_rivals(source, found[0], kind, "one as temperature=")
         source = source[found[0]]
     return source, kind_of(source)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ def nearest(source: xr.DataArray, target: xr.DataArray, *, max_distance: float) 
     serves every cell, however far. All other dimensions of the source match by their labels.
     What cannot be matched raises `InputError`.
     """
-    if not max_distance >= 0:
+    if not isinstance(max_distance, Real) or not float(max_distance) >= 0:
         raise InputError(f"max_distance is {max_distance}; give it in km, as 0 or more.")
     positions, distance = _positions(source, _cells(target))
     if distance is not None and not _has_one_place(source) and (distance > max_distance).any():
@@ -172,7 +173,8 @@ def _positions(source: xr.DataArray, target: xr.DataArray) -> tuple[Positions, x
     if source.shape == target.shape and not _has_labels(source) and not _has_labels(target):
         same_names = set(source.dims) == set(target.dims)
         pairs = zip(source.dims, source.dims if same_names else target.dims, strict=True)
-        if not same_names or dict(source.sizes) == dict(target.sizes):
+        runs = any(role(dim, xr.Variable((), 0)) in ("run", "scenario") for dim in target.dims)
+        if dict(source.sizes) == dict(target.sizes) or not (same_names or runs):
             return {d: xr.Variable([t], np.arange(source.sizes[d])) for d, t in pairs}, None
     positions: Positions = {}
     distance = None

@@ -196,6 +196,7 @@ def labelled(result: xr.Dataset, like: Series, title: str, **provenance: Any) ->
     """`result` with the input's coordinates and grid mapping, and a record of what made it."""
     cells = like.cells
     gone = [name for name, v in cells.coords.items() if not set(v.dims) <= set(result.dims)]
+    gone += [name for name, v in cells.coords.items() if not v.ndim and name in result.variables]
     result = result.assign_coords(cells.drop_vars(gone).coords)
     if (mapping := grid_mapping(cells)) is not None:
         for variable in result.data_vars.values():

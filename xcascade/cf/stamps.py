@@ -52,6 +52,8 @@ def decoded(time: xr.Variable, label: str, like: xr.Variable | None = None) -> S
         index = pd.DatetimeIndex(time.to_index())
         local_days = (index == index.normalize()).all()
         values = (index.tz_localize(None) if local_days else index.tz_convert(None)).to_numpy()
+    elif time.ndim == 1 and isinstance(time.values[0], pd.Period):
+        values = pd.PeriodIndex(time.to_index()).to_timestamp().to_numpy()
     else:
         values = time.values.ravel()
     if values.dtype == object and isinstance(values[0], cftime.datetime):
@@ -152,8 +154,8 @@ def noted_day_start(array: xr.DataArray, stamps: Stamps, label: str) -> str | No
     return noted
 
 
-def step_of(stamps: Stamps, label: str) -> int:
-    """The record's step in minutes; a day for a single stamp."""
+def step_of(stamps: Stamps, label: str, *, amounts: bool = True) -> int:
+    """The record's step in minutes; a day for a single stamp. Only `amounts` must be regular."""
     if isinstance(stamps.seconds, range):
         gaps = np.array([stamps.seconds.step])
     else:
@@ -171,6 +173,8 @@ def step_of(stamps: Stamps, label: str) -> int:
     if step > DAY:
         kind = "monthly" if 28 * DAY <= step <= 31 * DAY else f"{step / DAY:.3g} days apart"
         raise InputError(f"The values of {label} are {kind}; give daily or finer data.")
+    if not amounts:
+        return int(np.gcd.reduce([DAY, *lengths[counts >= counts.max() / 100]]))
     if DAY % step:
         raise InputError(f"The step of {label}, {step} min, does not divide a day; resample it.")
     changes = np.flatnonzero(np.diff(minutes, prepend=0, append=0))
@@ -193,7 +197,10 @@ def placed(
     """
     if stamp not in (None, "start", "end"):
         raise InputError(f"stamp={stamp!r} is not supported; choose 'start' or 'end'.")
-    step, start = step_of(stamps, label), None if day_start is None else clock_minutes(day_start)
+    step, start = (
+        step_of(stamps, label, amounts=amounts),
+        None if day_start is None else clock_minutes(day_start),
+    )
     lower = None if bounds is None else _lower_bounds(stamps, bounds, step)
     slots: Slots
     if step == DAY:

@@ -35,6 +35,13 @@ def temperature_for(
     predictor = predictor or kind or "tas"
     raw = unpacked(source, array, label)
     own, slots = placed(raw.stamps, label, bounds=raw.bounds, amounts=False)
+    same_stamps = (own.step, own.first_day - 1, own.days) == (
+        DAY,
+        rain.axis.first_day,
+        rain.axis.days,
+    )
+    if hints.stamp == "end" and rain.axis.step == DAY and same_stamps:
+        own = replace(own, first_day=own.first_day - 1)
     axis = replace(rain.axis, step=own.step, day_start=0)
     slots = _on_axis(own, slots, axis, label)
     units = hints.temperature_units or array.attrs.get("units") or guessed_units(raw, label)
@@ -111,9 +118,13 @@ def usual_readings(
             f"{label} is around {median:.4g}, which contradicts its units '{units}'. Pass "
             "temperature_units='K', 'degC' or 'degF'; set fill values to NaN."
         )
+    if own.step == DAY:
+        return 1
     # A daily temperature that was merged with fine rain has mostly empty steps.
     gaps = np.diff(np.flatnonzero(known.reshape(len(sample), -1).any(axis=1)))
-    return max(round(own.steps_per_day / np.median(gaps)), 1) if gaps.size else 1
+    used = as_array(slots)
+    stamps = np.median(np.unique(used[used >= 0] // own.steps_per_day, return_counts=True)[1])
+    return max(round(stamps / np.median(gaps)), 1) if gaps.size else 1
 
 
 def _daily(values: Any, per_day: int, predictor: str, readings: int) -> Any:

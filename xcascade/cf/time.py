@@ -38,7 +38,7 @@ def day_number(calendar: str, year: int, month: int = 1, day: int = 1) -> int:
 def dates(calendar: str, days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Year, month and day of day numbers."""
     length = _YEAR_LENGTHS.get(calendar, 365.25)
-    first = max(int(days.min() // length) + 1969, 1)
+    first = max(int(days.min() // length) + 1969, 0 if calendar in _YEAR_LENGTHS else 1)
     years = range(first, int(days.max() // length) + 1972)
     starts = np.array([day_number(calendar, y, m) for y in years for m in range(1, 13)])
     month = np.searchsorted(starts, days, "right") - 1

@@ -38,6 +38,7 @@ def to_mm(units: object, step: int) -> Conversion | None:
     """From a depth or a rate to mm per `step` minutes; None if the units are neither."""
     text = _FILLER.sub("", str(units).lower().translate(_PLAIN)).replace("**", "^")
     text = re.sub(r"\bper\b", "/", text).replace("1/10 ", "0.1 ")
+    text = re.sub(r"/\s*m\^?2[\s*.]*(?=[a-z]+$)", "/m2/", text)  # "kg/m2s"
     text = re.sub(r"square (meter|metre|m)s?", "m2", text)
     text = re.sub(r"/\s*\(([^()]*)\)", lambda m: "/" + re.sub(r"[\s.*]+(?=\D)", "/", m[1]), text)
     text = re.sub(r"\(([^()]*)\)\^?-1", r"/\1", text).strip()

@@ -14,7 +14,7 @@ _MOST_IN_A_DAY = 2000.0
 _NEGLIGIBLE = -0.01
 _COLDEST, _HOTTEST = -95.0, 65.0
 # A flux in kg m-2 s-1 stays under the first, metres a day under the second.
-_FLUX_LIKE, _METRE_LIKE = 0.005, 0.25
+FLUX_LIKE, _METRE_LIKE = 0.005, 0.25
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,8 @@ class RainCheck(Check):
         if (odd := values > doubtful).any():
             what = f"above {doubtful:,.0f} mm in {spelled(step)}"
             warn(f"{self.described(what, where[:, odd], corner)} They are kept; check them.")
+        if step == DAY and not self.simulated:
+            self._check_years(block, corner)
         if (values < 0).any():
             block = block.copy(order="K")
             block[tuple(where[:, values < 0])] = 0
@@ -110,6 +112,17 @@ class RainCheck(Check):
                 f"'{self.units}', pass units=; if it is a running total, take differences."
             )
 
+    def _check_years(self, block: np.ndarray, corner: tuple[int, ...]) -> None:
+        """Joined files keep the first one's units, whatever those of the others were."""
+        years = block[: len(block) // 365 * 365].reshape(-1, 365, *block.shape[1:])
+        peaks = np.fmax.reduce(years, axis=1)
+        tiny = (peaks > 0) & (peaks < FLUX_LIKE)
+        if tiny.any() and (peaks > 10).any():
+            where = np.array(np.nonzero(tiny))
+            where[0] *= 365
+            what = f"of the wettest day of a year under {FLUX_LIKE} mm"
+            warn(f"{self.described(what, where, corner)} Is part of it in other units?")
+
     def looks_real(self, sample: np.ndarray) -> bool:
         """Whether a sample in mm holds any rain to speak of."""
         return bool(
@@ -126,7 +139,7 @@ class RainCheck(Check):
             f"The most that {self.label} holds in {spelled(self.axis.step)} is {peak:.2g} mm, so "
             f"its units '{self.units}' seem wrong. Pass units=, such as 'kg m-2 s-1' or 'm'."
         )
-        if peak < _FLUX_LIKE * (self.axis.step / DAY) ** 0.25 or (years > 2 and wet.size > 100):
+        if peak < FLUX_LIKE * (self.axis.step / DAY) ** 0.25 or (years > 2 and wet.size > 100):
             raise InputError(problem)
         if years > 0.9:
             warn(problem)

@@ -73,6 +73,7 @@ class Generator(ABC, Generic[_O]):
     name: ClassVar[str]
     options_type: ClassVar[type[Options]]
     knows_temperature: ClassVar[bool] = True
+    sets_at_once: ClassVar[int] = 1024  # how many sets' statistics one task may hold
 
     def __init__(self, options: _O, *, predictor: str | None, record_step: int) -> None:
         """Raise `InputError` here for a record or a predictor that the model cannot use."""

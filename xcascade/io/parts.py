@@ -102,6 +102,8 @@ def temperature_part(
     axis, slots = _placed(raw, opened, label, None, None, amounts=False)
     if beside_rain and axis.step < DAY and (stamp := hints.stamp or opened.stamp):
         axis, slots = _placed(raw, opened, label, stamp, None, amounts=False)  # rows stay whole
+    elif beside_rain and hints.stamp == "end" and raw.bounds is None:
+        axis = replace(axis, first_day=axis.first_day - 1)
     units = str(hints.temperature_units or array.attrs.get("units") or guessed_units(raw, label))
     if (conversion := to_celsius(units)) is None:
         raise InputError(
