@@ -406,3 +406,8 @@ def test_daily_sums_of_one_sample_can_be_disaggregated_again(run):
     np.testing.assert_allclose(
         day_sums(run(days, temperature=daily().tas), 60)[0], days.pr, rtol=1e-5
     )
+
+
+def test_hours_from_half_past_are_not_taken_for_stamps_in_the_middle(run, tmp_path):
+    run(daily(gaps=False, shape=()), day_start="07:30", step="1h").cascade.write(tmp_path / "a.csv")
+    assert pd.read_csv(tmp_path / "a.csv")["time"][0] == "2001-01-01 07:30"

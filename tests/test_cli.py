@@ -38,6 +38,8 @@ def test_commands_give_what_python_gives(run, gauge, params):
     assert status == 0
     assert "Fitting" in said
     xr.testing.assert_equal(xr.load_dataset("fitted.zarr"), params)
+    assert run("fit rain.zarr tas.nc -o beside.nc")[0] == 0
+    xr.testing.assert_equal(xr.load_dataset("beside.nc"), params)
 
     assert run(f"change model.nc -p fitted.zarr -o change.nc {SPANS} --seed 4 --plot c.png")[0] == 0
     maps = daily(2191).cascade.extreme_change(
@@ -82,6 +84,7 @@ def test_generator_options(run, gauge):
         ("disaggregate model.nc -p params.nc -o out.nc --workers 0", "--workers"),
         ("change model.nc -p params.nc -o out.nc", "no day in"),
         ("change model.nc -p params.nc -o out.nc --reference soon", "1971-2000"),
+        ("disaggregate model.nc -p params.nc -o out.nc --select time=2002,2003", "FIRST..LAST"),
         ("flood", "No such command"),
     ],
 )

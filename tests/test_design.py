@@ -72,8 +72,10 @@ def test_tables_as_people_save_them(tmp_path, content):
         ("T,5min,1h\n2,7,20\n", "no design table"),
         ("5,7,9\n10,8,11\n", "no design table"),
         ("x" * 2**21, "1 MB"),
+        ("return period,5,15,60\n5,9,15,25\n10,10,18,29\n", "down its first column"),
+        ("duration,0.5,0.1\n5,7,11\n", "falls with the return period"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_tables_that_cannot_be_trusted(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
@@ -87,3 +89,9 @@ def test_fuzzed_tables_give_depths_or_an_input_error(tmp_path, at, cut, junk):
     (tmp_path / "a.csv").write_bytes(TABLE[:at].encode() + junk + TABLE[at + cut :].encode())
     with contextlib.suppress(InputError):
         assert (present_depths(tmp_path / "a.csv") > 0).all()
+
+
+@pytest.mark.parametrize("corner", ["hours", "duration hr", "Dauer (Std.)", "D [h]", "duration_h"])
+def test_the_first_header_gives_the_unit(tmp_path, corner):
+    (tmp_path / "a.csv").write_text(f"{corner},2,10\n6,30,45\n12,36,52\n")
+    assert present_depths(tmp_path / "a.csv").duration.values.tolist() == [360, 720]

@@ -1,4 +1,6 @@
 import gzip
+import subprocess
+import sys
 import tarfile
 
 import netCDF4
@@ -8,6 +10,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from made_up import daily
 
 import xcascade as xc
 from xcascade.cf.series import rain
@@ -274,3 +277,20 @@ def test_real_binary_images_against_their_bits(data):
         expected = np.where(bits & 0x2000, np.nan, (bits & 0xFFF) / 100)
         np.testing.assert_allclose(image.values.ravel(), expected, rtol=1e-6)
         assert f"{image.time.dt.strftime('%y%m%d%H%M').item()}-dwd" in path.name
+
+
+def test_a_file_that_the_user_has_open_too_does_not_crash_the_process(params, tmp_path):
+    daily(shape=()).expand_dims(station=["a", "b"]).to_netcdf(tmp_path / "model.nc")
+    params.to_netcdf(tmp_path / "params.nc")
+    code = """
+import xarray as xr, xcascade as xc
+held = [xr.open_dataset(name) for name in ("model.nc", "params.nc")]
+for _ in range(3):
+    xc.read("params.nc")
+    print(xc.read("model.nc").cascade.disaggregate("params.nc").pr.sum().values > 0)
+held.append(xr.open_dataset("model.nc").load())
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout.split() == ["True"] * 3, done.stderr

@@ -1,5 +1,6 @@
 """The area mean of a fine composite on the cells of a model."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -13,7 +14,7 @@ from xcascade.cf.find import Source, find_rain, find_time
 from xcascade.cf.grid import cell_size, grid_mapping
 from xcascade.cf.overlap import overlap
 from xcascade.cf.roles import role
-from xcascade.cf.series import Hints, Series, label_of, labelled, rain_check, unpacked
+from xcascade.cf.series import Hints, Series, label_of, labelled, rain_check, time_bounds, unpacked
 from xcascade.cf.stamps import placed
 from xcascade.cf.values import RainCheck
 from xcascade.errors import InputError, warn
@@ -39,6 +40,7 @@ def coarsen_to(source: Source, target: Source, *, min_valid: float, hints: Hints
             f"The composite's pixels of {fine:.3g} km are larger than the model's cells of "
             f"{coarse:.3g} km, so its rain is smoother than theirs."
         )
+    _warn_if_uneven(target, shared.target_sizes)
     axis, slots = placed(raw.stamps, label, bounds=raw.bounds)
     # A fill value must be caught before a mean hides it. A day of a composite is too large a
     # chunk, so the stamps stay as they are.
@@ -57,6 +59,17 @@ def coarsen_to(source: Source, target: Source, *, min_valid: float, hints: Hints
     )
     result = xr.Dataset({"pr": mean}, _clock(source, array, label))
     return labelled(result, like, "Area means of rain on the cells of a model", min_valid=min_valid)
+
+
+def _warn_if_uneven(target: Source, dims: Iterable[Hashable]) -> None:
+    for dim in (dim for dim in dims if dim in target.coords and target[dim].dtype.kind in "fiu"):
+        steps = abs(np.diff(target[dim].values.astype(float)))
+        steps = steps[steps < 180] if role(dim, target[dim]) == "lon" else steps
+        if steps.size and steps.max() > 1.8 * steps.min() and "bounds" not in target[dim].attrs:
+            warn(
+                f"The model's '{dim}' is unevenly spaced, and cells are taken to reach halfway to "
+                "their neighbours. If you picked rows or columns, pick them after coarsening."
+            )
 
 
 def _checked(values: Any, slots: Any, check: RainCheck) -> Any:
@@ -102,8 +115,8 @@ def _clock(source: Source, array: xr.DataArray, label: str) -> dict[str, xr.Vari
     """The time coordinate, with its bounds if it has any."""
     time = array[find_time(array, label)].variable
     clock = {"time": xr.Variable("time", time.data, time.attrs, time.encoding)}
-    name = str(time.attrs.get("bounds", time.encoding.get("bounds")))
-    if isinstance(source, xr.Dataset) and name in source:
-        bounds = source[name].variable.transpose(*time.dims, ...)
-        clock[name] = xr.Variable(("time", *bounds.dims[1:]), bounds.data, bounds.attrs)
+    if (bounds := time_bounds(source, array[find_time(array, label)])) is not None:
+        clock["time"].attrs["bounds"] = "time_bnds"
+        clock["time"].encoding.pop("bounds", None)
+        clock["time_bnds"] = xr.Variable(("time", *bounds.dims[1:]), bounds.data, bounds.attrs)
     return clock

@@ -12,6 +12,7 @@ import xarray as xr
 
 from xcascade._version import __version__
 from xcascade.cf.find import PREDICTORS
+from xcascade.cf.netcdf import netcdf_dataset
 from xcascade.cf.time import DAY
 from xcascade.errors import InputError
 from xcascade.generators import generator_type
@@ -63,6 +64,8 @@ def load(params: Stored) -> Parameters:
             "These are not parameters: they lack the attribute 'xcascade_format'. Pass the whole "
             "Dataset that fit returns, or the file that it was saved to."
         )
+    if "xcascade_unfinished" in params.attrs:
+        raise _damaged("their store is unfinished")
     version = np.asarray(params.attrs["xcascade_format"])
     if version.dtype.kind not in "iuf" or version.size != 1 or not version.item() >= 1:
         raise _damaged(f"their format is {version}")
@@ -80,8 +83,13 @@ def _opened(path: Path) -> xr.Dataset:
     if not path.exists():
         raise InputError(f"There is no parameter file {path}. Make one with fit.")
     try:
-        with xr.open_dataset(path, engine="zarr" if path.is_dir() else "netcdf4") as stored:
-            return stored.load()
+        with (
+            xr.open_dataset(path, engine="zarr")
+            if path.is_dir()
+            else netcdf_dataset(path) as stored
+        ):
+            # A model's file that was passed by mistake may be huge.
+            return stored.load() if "xcascade_format" in stored.attrs else xr.Dataset()
     except (OSError, ValueError, KeyError, RuntimeError, AttributeError, TypeError) as error:
         raise InputError(
             f"{path} is not a parameter file: it cannot be read as NetCDF or Zarr. Give the "

@@ -1,5 +1,6 @@
 """Choosing cells by labels that come as text, or by where they lie."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,6 +18,10 @@ def by_labels(data: xr.Dataset, name: str, text: str) -> xr.Dataset:
         names = [str(k) for k in {**data.sizes, **data.coords} if data[k].ndim == 1]
         raise InputError(f"There is no coordinate '{name}' to select; there is {', '.join(names)}.")
     labels, (first, dots, last) = data[name], text.partition("..")
+    if name == "time" and not re.fullmatch(
+        r"(\d{4}(-\d\d){0,2}([T ][\d:]+)?)?(\.\.[\d:T -]*)?", text
+    ):
+        raise InputError(f"Select the time as one date or as FIRST..LAST, not as '{text}'.")
     try:
         if name == "time":
             found = data.sel(time=slice(first or None, (last if dots else first) or None))

@@ -102,14 +102,21 @@ def unpacked(source: Source, array: xr.DataArray, label: str) -> Raw:
     if array.chunks is None and not array.variable._in_memory and array.nbytes > _LOADED_BYTES:
         array = array.chunk("auto")
     values = array.variable.transpose(dim, ...).data
-    bounds = None
-    if isinstance(source, xr.Dataset):
-        names = (time.attrs.get("bounds"), time.encoding.get("bounds"), f"{name}_bnds")
-        for found in (source.variables[n] for n in (*names, f"{name}_bounds") if n in source):
-            if dim in found.dims and found.size == 2 * time.size and found.notnull().all():
-                bounds = decoded(found.transpose(dim, ...), label, like=time)
-                break
+    found = time_bounds(source, array[name])
+    bounds = None if found is None else decoded(found, label, like=time)
     return Raw(values, _cells(source, array, dim), decoded(time, label), bounds)
+
+
+def time_bounds(source: Source, time: xr.DataArray) -> xr.Variable | None:
+    """The bounds of a time coordinate, by its attribute or by their usual names."""
+    names = (time.attrs.get("bounds"), time.encoding.get("bounds"))
+    variables = source.variables if isinstance(source, xr.Dataset) else {}
+    for name in (*names, f"{time.name}_bnds", f"{time.name}_bounds"):
+        found = variables.get(name)
+        fits = found is not None and time.dims[0] in found.dims and found.size == 2 * time.size
+        if found is not None and fits and found.notnull().all():
+            return found.transpose(time.dims[0], ...)
+    return None
 
 
 def _cells(source: Source, array: xr.DataArray, time: Any) -> xr.DataArray:

@@ -42,6 +42,8 @@ def fit(
 ) -> None:
     """Learn from sub-daily rain how a day's amount is spread.
 
+    A temperature among the files is used too, unless you pass --option use_temperature=false.
+
     \b
     Examples:
       xcascade fit gauge.csv -o params.nc
@@ -53,12 +55,16 @@ def fit(
     target = Target(output, overwrite, files_of(rain, temperature, coarsen_to))
     model = o.generator_options(generator, option)
     with Running(workers, scheduler, quiet) as running:
-        data = opened(rain, read_option, variable=variable, units=units, stamp=stamp)
+        data = opened(
+            rain, read_option, variable=variable, units=units, stamp=stamp,
+            temperature_units=temperature_units,
+        )  # fmt: skip
+        warmth = temperature_files(temperature, temperature_units, beside=data)
         data = chosen(data, select, None)
         if coarsen_to:
             data = data.cascade.coarsen_to(opened(coarsen_to), min_valid=min_valid)
         params = data.cascade.fit(
-            temperature=temperature_files(temperature, temperature_units),
+            temperature=warmth,
             generator=model,
             pool=o.listed(pool),
             predictor=predictor,

@@ -22,9 +22,15 @@ def opened(paths: list[str], read_option: list[str] | None = None, **hints: Any)
     return data if any(v.chunks for v in data.data_vars.values()) else data.chunk()
 
 
-def temperature_files(paths: list[str] | None, units: str | None) -> xr.Dataset | None:
-    """The files of --temperature, if there are any."""
-    return opened(paths, temperature_units=units) if paths else None
+def temperature_files(
+    paths: list[str] | None, units: str | None, *, beside: xr.Dataset | None = None
+) -> xr.Dataset | None:
+    """The files of --temperature; failing those, the rain's own if they hold a temperature."""
+    from xcascade.cf.find import temperature_kinds
+
+    if paths:
+        return opened(paths, temperature_units=units)
+    return beside if beside is not None and temperature_kinds(beside) else None
 
 
 def chosen(data: xr.Dataset, select: list[str] | None, near: list[str] | None) -> xr.Dataset:

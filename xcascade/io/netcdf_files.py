@@ -18,14 +18,15 @@ import cftime
 import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from xcascade.cf.netcdf import netcdf_dataset, netcdf_file
 from xcascade.cf.time import CALENDARS, day_number
 from xcascade.errors import InputError
 from xcascade.io.archives import reading
 from xcascade.io.opened import Opened, describe
 from xcascade.io.stack import Key, Piece, stack
 
+_LOADED_BYTES = 2**27
 _EPOCH = "seconds since 1970-01-01"
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _MEANING = ("units", "standard_name", "cell_methods", "calendar", "bounds")
@@ -44,8 +45,7 @@ class Header:
 
 @contextmanager
 def _file(path: Path) -> Iterator[netCDF4.Dataset]:
-    # The C library is not safe in threads, and xarray may be in it at the same time.
-    with NETCDF4_PYTHON_LOCK, reading(path), netCDF4.Dataset(path) as file:
+    with reading(path), netcdf_file(path) as file:
         file.set_auto_maskandscale(False)
         yield file
 
@@ -143,19 +143,16 @@ def open_netcdf(headers: list[Header]) -> list[Opened]:
 
 def _open_kind(headers: list[Header]) -> Opened:
     label = describe([header.path for header in headers])
-    options: dict[str, Any] = {
-        "engine": "netcdf4",
-        "decode_times": False,
-        "decode_timedelta": False,
-    }
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     if not headers[0].clock:
         with reading(label):
-            dataset = xr.open_dataset(headers[0].path, chunks="auto", **options)
+            dataset = whole_or_lazy(headers[0].path, "auto", **options)
+            dataset = dataset if dataset.chunks else dataset.chunk("auto")
             return Opened(label, _with_relative_time(dataset))
     name = next(iter(headers[0].clock))
     headers = sorted(headers, key=lambda header: header.clock[name].min())
     steps_per_day = max(round(86_400 / (headers[0].step or 86_400)), 1)
-    with reading(label), xr.open_dataset(headers[0].path, **options) as first:
+    with reading(label), netcdf_dataset(headers[0].path, **options) as first:
         time = first[name].dims[0]
         variables: dict[Any, xr.Variable] = {}
         for key, variable in first.variables.items():
@@ -173,6 +170,16 @@ def _open_kind(headers: list[Header]) -> Opened:
                 variables[key] = _stacked(variable, str(time), pieces, steps_per_day)
         coords = {key: variables.pop(key) for key in first.coords if key in variables}
         return Opened(label, xr.Dataset(variables, coords, first.attrs))
+
+
+def whole_or_lazy(path: Path, chunks: Any, **decoding: Any) -> xr.Dataset:
+    """A small file in memory, which leaves nothing open; a large one as xarray opens it."""
+    with netcdf_dataset(path, **decoding) as dataset:
+        if dataset.nbytes <= _LOADED_BYTES:
+            loaded = dataset.load()
+            loaded.set_close(None)
+            return loaded
+    return xr.open_dataset(path, engine="netcdf4", chunks=chunks, **decoding)
 
 
 def _with_relative_time(dataset: xr.Dataset) -> xr.Dataset:

@@ -24,8 +24,13 @@ _PERIOD = re.compile(
     r"\s*(?:[(\[]\s*(?:mm|a|years?)\s*[)\]])?",
     re.IGNORECASE,
 )
-_UNIT = re.compile(
-    r"(?:[(\[]\s*|\bin\s+|_)(min|h|d)(?:utes?|uten|ours?|rs?|ays?|s)?\b", re.IGNORECASE
+_UNITS = {
+    "min": re.compile(r"(?<![a-z])min(s|utes?|uten)?\b", re.IGNORECASE),
+    "h": re.compile(r"(?<![a-z])(h|hrs?|hours?|std|stunden?)\b", re.IGNORECASE),
+    "d": re.compile(r"[(\[]d[)\]]|(?<![a-z])(days?|tage?)\b", re.IGNORECASE),
+}
+_TRANSPOSED = re.compile(
+    r"\s*(return|t\b|tn\b|ari\b|year|jahr|jähr|wiederkehr|period)", re.IGNORECASE
 )
 _LAYOUT = (
     "It needs return periods in years across its header, such as 'duration,2,10', and a row of "
@@ -47,8 +52,10 @@ def present_depths(source: Table) -> xr.DataArray:
         table = table.transpose("duration", ...).to_pandas()
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise InputError(f"{label} is no table of one place. {_LAYOUT}")
-    unit = _UNIT.search(str(table.index.name))
-    durations = [_duration(cell, unit[1] if unit else "") for cell in table.index]
+    if _TRANSPOSED.match(corner := str(table.index.name)):
+        raise InputError(f"{label} has '{corner}' down its first column. {_LAYOUT}")
+    unit = next((unit for unit, words in _UNITS.items() if words.search(corner)), "")
+    durations = [_duration(cell, unit) for cell in table.index]
     periods = [_PERIOD.fullmatch(str(cell).strip()) for cell in table.columns]
     years = [_number(match[1]) if match else np.nan for match in periods]
     depths = table.map(_number).to_numpy(float)
@@ -66,6 +73,8 @@ def present_depths(source: Table) -> xr.DataArray:
     present = xr.DataArray(depths, coords, tuple(coords)).sortby(list(coords))
     if len(present) > 1 and (present[-1] < 0.9 * present[0]).any():
         raise InputError(f"{label} falls with duration, as intensities do. Give depths in mm.")
+    if (present[:, -1] < 0.95 * present[:, 0]).any():
+        raise InputError(f"{label} falls with the return period. {_LAYOUT}")
     return present
 
 
@@ -79,6 +88,7 @@ def _number(cell: object) -> float:
 def _duration(cell: object, unit: str) -> int:
     if isinstance(cell, str | int | float | np.number) and not isinstance(cell, np.timedelta64):
         text = str(cell).strip().replace(",", ".")
+        text = re.sub(r"(?<=\d)-(?=[a-z])", "", text)
         cell = text + unit * bool(re.fullmatch(r"[\d.]+", text))
     return minutes(cell)  # type: ignore[arg-type]
 

@@ -12,7 +12,7 @@ from xcascade.cf.stamps import DayStart
 from xcascade.errors import InputError
 from xcascade.io import archives, radklim
 from xcascade.io.cordex import refuse_mixed, run_of
-from xcascade.io.netcdf_files import open_netcdf, scan
+from xcascade.io.netcdf_files import open_netcdf, scan, whole_or_lazy
 from xcascade.io.options import ReadOptions
 from xcascade.io.paths import Source, find_files, is_zarr
 from xcascade.io.tables import open_tables
@@ -117,8 +117,8 @@ def _as_it_is(path: Path) -> xr.Dataset:
         if path.is_dir():
             dataset = open_store(path)
         else:
-            dataset = xr.open_dataset(path, engine="netcdf4", chunks={}, decode_timedelta=False)
+            dataset = whole_or_lazy(path, {}, decode_timedelta=False)
         if "time" in dataset.dims or dataset.nbytes > _LOADED_BYTES:
-            return dataset
+            return dataset if any(v.chunks for v in dataset.values()) else dataset.chunk()
         with dataset:
             return dataset.load(scheduler="synchronous")

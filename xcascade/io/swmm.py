@@ -26,6 +26,10 @@ def _gauge_name(label: str) -> str:
 
 def write_swmm(data: xr.Dataset, path: Path, *, missing_as_dry: bool = False) -> None:
     """A gauge for each series, with a line in mm for each wet step."""
+    if "time" not in data.dims:
+        raise InputError(
+            "A SWMM file holds series of rain; write this result as .nc, .zarr or .csv."
+        )
     series = rain(data, daily=None)
     if series.cells.size > _MOST_GAUGES or series.data.size > _MOST_VALUES:
         raise InputError(

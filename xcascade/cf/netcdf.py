@@ -1,0 +1,35 @@
+"""Opening a NetCDF file for a moment, whether or not the user has it open too.
+
+HDF5 shares its state between the handles of one file. With text variables, closing one handle can
+leave that state dangling, and the process crashes at the next open. A file that is mapped into
+memory shares nothing, and is still read only where it is touched.
+"""
+
+import mmap
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+
+@contextmanager
+def netcdf_file(path: Path) -> Iterator[netCDF4.Dataset]:
+    """The file, with the lock held: the C library is not safe in threads."""
+    with NETCDF4_PYTHON_LOCK:
+        memory: Any = None
+        with path.open("rb") as stream, suppress(OSError):  # Some file systems cannot map.
+            if stream.read(4) == b"\x89HDF":
+                memory = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+        with netCDF4.Dataset(path, memory=memory) as file:
+            yield file
+
+
+@contextmanager
+def netcdf_dataset(path: Path, **decoding: Any) -> Iterator[xr.Dataset]:
+    """The file as xarray decodes it. Load what is needed before the block ends."""
+    with netcdf_file(path) as file:
+        yield xr.open_dataset(xr.backends.NetCDF4DataStore(file, lock=False), **decoding)
