@@ -4,9 +4,13 @@ from pathlib import Path
 
 import dask
 import pytest
+import xarray as xr
 from hypothesis import HealthCheck, settings
 
 from xcascade import synthetic
+
+# The default of recent xarray; tests build their input by arithmetic.
+xr.set_options(keep_attrs=True)
 
 settings.register_profile(
     "quick",

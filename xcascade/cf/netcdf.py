@@ -17,12 +17,15 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 
 @contextmanager
-def netcdf_file(path: Path) -> Iterator[netCDF4.Dataset]:
-    """The file, with the lock held: the C library is not safe in threads."""
+def netcdf_file(path: Path, *, text: bool = True) -> Iterator[netCDF4.Dataset]:
+    """The file, with the lock held: the C library is not safe in threads.
+
+    Say if no `text` will be read. Mapped pages count as memory, which matters for whole grids.
+    """
     with NETCDF4_PYTHON_LOCK:
         memory: Any = None
         with path.open("rb") as stream, suppress(OSError):  # Some file systems cannot map.
-            if stream.read(4) == b"\x89HDF":
+            if text and stream.read(4) == b"\x89HDF":
                 memory = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
         with netCDF4.Dataset(path, memory=memory) as file:
             yield file

@@ -275,8 +275,8 @@ def _steps(
     some = np.array([seconds[0]]) if even else replace(stamps, seconds=seconds).array()
     shift = length * (stamp == "end")
     offset = int(np.bincount((some + 15) // 30 * 30 % length).argmax())
-    told = stamp is not None or lower is not None or (start or 0) % step * 60 == offset
-    if 2 * offset == length and not told:
+    # Hours stamped at half past may start then; as whole days they group alike either way.
+    if 2 * offset == length and stamp is None and lower is None and (offset % 60 or start == 0):
         shift, offset = offset, 0  # stamps in the middle of their steps
     phase = (offset + 29) // 60 % step
     if start is not None and start % step != phase:

@@ -117,6 +117,8 @@ class RainCheck(Check):
         years = block[: len(block) // 365 * 365].reshape(-1, 365, *block.shape[1:])
         peaks = np.fmax.reduce(years, axis=1)
         tiny = (peaks > 0) & (peaks < FLUX_LIKE)
+        if tiny.any():
+            tiny &= (years > 0).sum(axis=1) >= 50
         if tiny.any() and (peaks > 10).any():
             where = np.array(np.nonzero(tiny))
             where[0] *= 365

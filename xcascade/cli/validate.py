@@ -84,10 +84,13 @@ def validate(
     models = [o.generator_options(name, option) for name in o.listed(generator, "classes")]
     levels = o.levels_wanted(durations, return_periods or ["1,2,5,10"])
     with Running(workers, scheduler, quiet) as running:
-        data = opened(rain, read_option, variable=variable, units=units, stamp=stamp)
+        data = opened(
+            rain, read_option, variable=variable, units=units, stamp=stamp,
+            temperature_units=temperature_units,
+        )  # fmt: skip
         others = {path: chosen(opened([path]), select, near) for path in simulated or []}
         report = chosen(data, select, near).cascade.validate(
-            temperature=temperature_files(temperature, temperature_units),
+            temperature=temperature_files(temperature, temperature_units, beside=data),
             **({"simulated": others} if others else {"generator": models}),
             in_sample=in_sample,
             measures=o.listed(measures) or None,

@@ -44,8 +44,8 @@ class Header:
 
 
 @contextmanager
-def _file(path: Path) -> Iterator[netCDF4.Dataset]:
-    with reading(path), netcdf_file(path) as file:
+def _file(path: Path, *, text: bool = True) -> Iterator[netCDF4.Dataset]:
+    with reading(path), netcdf_file(path, text=text) as file:
         file.set_auto_maskandscale(False)
         yield file
 
@@ -217,7 +217,7 @@ def _stacked(first: xr.Variable, time: str, pieces: list[Piece], steps_per_day: 
 
 def _load(piece: Piece, key: Key) -> np.ndarray:
     name, axis = piece.where
-    with _file(piece.path) as file:
+    with _file(piece.path, text=False) as file:
         variable = file[name]
         values = variable[(*key[1 : axis + 1], key[0], *key[axis + 1 :])]
         packing = {k: v for k, v in variable.__dict__.items() if k in _PACKING}
