@@ -188,7 +188,7 @@ def _checked(values: Any, slots: np.ndarray, check: Check) -> Any:
         for axis, along in enumerate([slots, *map(np.arange, values.shape[1:])])
     ]
     meta = np.empty((0,) * values.ndim, np.float32)
-    return da.map_blocks(_checked_block, values, *starts, check=check, meta=meta, token="checked")
+    return da.map_blocks(_checked_block, values, *starts, check=check, meta=meta)
 
 
 def _checked_block(block: np.ndarray, slots: np.ndarray, *cells: np.ndarray, check: Check) -> Any:
