@@ -81,7 +81,7 @@ def _picked(which: np.ndarray, series: np.ndarray) -> np.ndarray:
     return np.take(series, which, axis=1)
 
 
-def fitted(generator: str) -> xr.Dataset:
+def fitted(generator: object) -> xr.Dataset:
     """Parameters from the Görlitz record and its temperature."""
     rain, temperature = station("de_goerlitz")
     return rain.cascade.fit(temperature=temperature, generator=generator)

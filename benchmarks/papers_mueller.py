@@ -166,19 +166,8 @@ def annealing() -> None:
 
 
 def speed() -> None:
-    rain, tas = common.station("de_goerlitz")
-    grid, y = common.daily_grid(21, (1971, 2000)), common.yardstick()
-    print(f"\nSpeed on one core, with temperature; Y is {y:,.0f} cell-years a second")
-    changes = [{}, {"day": "placed_thirds"}, {"day": "1280min"}, {"finish": "15min"}]
-    variants = {f"classes {change}": Classes(**change) for change in changes}
-    variants |= {
-        "classes {'finish': '3.75min'}": Classes(finish="3.75min"),
-        "preceding": THOMY["C"],
-    }
-    for label, options in variants.items():
-        params = rain.cascade.fit(temperature=tas, generator=options)
-        seconds = common.best_of(partial(grid.cascade.disaggregate, params))
-        print(f"  {label:34}{21 * 30 / seconds / y:5.2f} Y")
+    rain, _ = common.station("de_goerlitz")
+    print("\nSpeed of the resampling on one core")
     for letter, options in THOMY.items():
         fine = disaggregated(rain, options, 1).compute()
         mimic = common.best_of(partial(fine.cascade.mimic_gauge, resolution=0.1))

@@ -1,10 +1,9 @@
-"""The findings of Rupp et al. (2009) and Pohle et al. (2018) beside ours, and the speeds.
+"""The findings of Rupp et al. (2009) and Pohle et al. (2018) beside ours.
 
-Run with any of: rupp, pohle, scores, speed. Without an argument, all four.
+Run with any of: rupp, pohle, scores. Without an argument, all three.
 """
 
 import sys
-import time
 
 import common
 import numpy as np
@@ -192,34 +191,9 @@ def scores():
     show("From daily sums to the record's step: errors in %, out of sample", pd.concat(table), 0)
 
 
-def speed():
-    def seconds(work):
-        work()
-        times = []
-        for _ in range(3):
-            begin = time.process_time()
-            work()
-            times.append(time.process_time() - begin)
-        return min(times)
-
-    record, grid = common.station("de_goerlitz")[0], common.daily_grid(21, (1971, 2000))[["pr"]]
-    rates = {}
-    for label, options in (MODELS | CASCADES).items():
-        params = record.cascade.fit(generator=options)
-        rates[f"disaggregate {label}"] = 630 / seconds(
-            lambda params=params: grid.cascade.disaggregate(params, numeric_time=True)
-        )
-    rates["generate C3"] = 630 / seconds(
-        lambda: generate(params, years=30, samples=21, numeric_time=True).compute()
-    )
-    yardstick = common.yardstick()
-    rows = {name: {"cell-years/s": rate, "Y": rate / yardstick} for name, rate in rates.items()}
-    show(f"5-minute steps on one core; Y = {yardstick:,.0f}, and the target is 0.25 Y", rows)
-
-
 if __name__ == "__main__":
     common.start()
-    parts = {part.__name__: part for part in (rupp, pohle, scores, speed)}
+    parts = {part.__name__: part for part in (rupp, pohle, scores)}
     if set(sys.argv[1:]) - set(parts):
         raise SystemExit(__doc__)
     for name in sys.argv[1:] or parts:

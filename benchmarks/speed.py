@@ -37,16 +37,41 @@ def change():
 
 def disaggregate():
     grid = daily_grid(63, (1971, 2000))
-    shape = (grid.time.size * 288, 63)
     rates = {}
-    for name in ("classes", "adaptive", "preceding", "intensity", "events"):
+    for name in ("classes", "adaptive"):
         params = fitted(name)
         rates[name] = in_y(lambda p=params: grid.cascade.disaggregate(p), 63 * 30)
-        target = {"classes": "2 Y", "adaptive": f"{rates['classes'] / 3:.2f} Y"}.get(name, "0.25 Y")
-        row(f"`disaggregate`, `{name}`, dense output", f"{rates[name]:.2f} Y", target)
-        if name == "classes":
-            limit = in_y(lambda: np.ones(shape, np.float32), 63 * 30)
-            row("filling the same fresh memory, the limit", f"{limit:.1f} Y")
+    limit = in_y(lambda: np.ones((grid.time.size * 288, 63), np.float32), 63 * 30)
+    row("`disaggregate`, `classes`, dense output", f"{rates['classes']:.2f} Y", "2 Y")
+    row("filling the same fresh memory, the limit", f"{limit:.1f} Y")
+    share = rates["adaptive"] / rates["classes"]
+    row(
+        "`disaggregate`, `adaptive`", f"{rates['adaptive']:.2f} Y, {share:.2f} of `classes`", "0.33"
+    )
+
+
+def variants():
+    grid = daily_grid(21, (1971, 2000))
+    families = {
+        "`classes`, other `day` and `finish`": [
+            *(xc.Classes(day=day) for day in ("placed_thirds", "1280min")),
+            *(xc.Classes(finish=finish) for finish in ("15min", "3.75min")),
+        ],
+        "`preceding`": [xc.Preceding()],
+        "`intensity`, all four models": [
+            xc.Intensity(dependence=kind) for kind in ("none", "scale", "intensity", "full")
+        ],
+        "`events`, all three cascades": [
+            xc.Events(cascade=kind) for kind in ("free", "unbroken", "constrained")
+        ],
+    }
+    for name, family in families.items():
+        rates = [in_y(lambda p=p: grid.cascade.disaggregate(p), 630) for p in map(fitted, family)]
+        span = " to ".join(dict.fromkeys(f"{rate:.2f}" for rate in (min(rates), max(rates))))
+        row(f"`disaggregate`, {name}", f"{span} Y", "0.25 Y")
+    events = fitted("events")
+    rate = in_y(lambda: events.cascade.generate(years=30, samples=21).compute(), 630)
+    row("`generate`", f"{rate:.2f} Y", "0.25 Y")
 
 
 def coherent():
@@ -185,6 +210,7 @@ PARTS = {
     for part in (
         change,
         disaggregate,
+        variants,
         melodist,
         fit,
         levels,
