@@ -20,7 +20,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 def netcdf_file(path: Path, *, text: bool = True) -> Iterator[netCDF4.Dataset]:
     """The file, with the lock held: the C library is not safe in threads.
 
-    Say if no `text` will be read. Mapped pages count as memory, which matters for whole grids.
+    Say if it holds no `text`. Mapped pages count as memory, which matters for whole grids.
     """
     with NETCDF4_PYTHON_LOCK:
         memory: Any = None

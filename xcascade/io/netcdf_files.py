@@ -41,6 +41,7 @@ class Header:
     step: float | None  # seconds
     calendar: str
     fields: tuple[str, ...]  # the variables that change with the time
+    text: bool  # whether it has variables of text
 
 
 @contextmanager
@@ -67,7 +68,8 @@ def scan(path: Path) -> Header:
                 k for k, v in file.variables.items() if time in v.dimensions and k not in clock
             ]
         kind = hashlib.sha1(repr(facts).encode(), usedforsecurity=False).hexdigest()
-        return Header(path, file.__dict__, kind, clock, step, calendar.lower(), tuple(fields))
+        text = any(variable.dtype is str for variable in file.variables.values())
+        return Header(path, file.__dict__, kind, clock, step, calendar.lower(), tuple(fields), text)
 
 
 def _check_length(file: netCDF4.Dataset, path: Path) -> None:
@@ -165,7 +167,7 @@ def _open_kind(headers: list[Header]) -> Opened:
             elif time not in variable.dims:
                 variables[key] = variable.to_base_variable().load()
             elif variable.dtype.kind in "fiu" and variable.size:
-                where = (key, variable.get_axis_num(time))
+                where = (key, variable.get_axis_num(time), any(h.text for h in headers))
                 pieces = [Piece(header.path, len(header.clock[name]), where) for header in headers]
                 variables[key] = _stacked(variable, str(time), pieces, steps_per_day)
         coords = {key: variables.pop(key) for key in first.coords if key in variables}
@@ -216,8 +218,8 @@ def _stacked(first: xr.Variable, time: str, pieces: list[Piece], steps_per_day: 
 
 
 def _load(piece: Piece, key: Key) -> np.ndarray:
-    name, axis = piece.where
-    with _file(piece.path, text=False) as file:
+    name, axis, text = piece.where
+    with _file(piece.path, text=text) as file:
         variable = file[name]
         values = variable[(*key[1 : axis + 1], key[0], *key[axis + 1 :])]
         packing = {k: v for k, v in variable.__dict__.items() if k in _PACKING}
