@@ -92,12 +92,12 @@ def melodist():
     import melodist as other
 
     rain, _ = station("de_goerlitz")
-    hourly = rain.pr.sel(time=slice("2011", "2020")).to_series().resample("h").sum()
+    steps = rain.pr.sel(time="2015").fillna(0).to_series().astype(float).to_frame("precip")
     grid, params = daily_grid(63, (1971, 2000)), fitted("classes")
     days = grid.pr[:, 0, 0].sel(time=slice("1971", "1973")).to_series().astype(float)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        statistics = other.build_casc(hourly.to_frame("precip"), hourly=True)[0]
+        statistics = other.build_casc(steps, hourly=False)[0]
         theirs = 3 / best_of(lambda: other.disagg_prec_cascade(days, statistics, hourly=False), 1)
     ours = 63 * 30 / best_of(lambda: grid.cascade.disaggregate(params))
     row("`disaggregate` against melodist, both to 5 min", f"{ours / theirs:,.0f} times", "2,000")
@@ -113,6 +113,7 @@ def fit():
 
 
 def levels():
+    os.environ["TQDM_DISABLE"] = "1"
     from idf_analysis import IntensityDurationFrequencyAnalyse
 
     rain = station("de_goerlitz")[0].fillna(0)

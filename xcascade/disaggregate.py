@@ -132,6 +132,6 @@ def _simulate(
     for sample, own in zip(samples.tolist(), out, strict=True):
         if cells.tables is not None:
             cells.generator.simulate(cells.tables, tile.batch(seed, sample), step, own)
-    day, cell = np.nonzero(missing)
+    day, cell = np.divmod(np.flatnonzero(missing), width)
     out.reshape(samples.size, days, per_day, width)[:, day, :, cell] = np.nan
     return out.reshape(samples.size, days * per_day, *cells.shape)

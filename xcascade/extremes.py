@@ -19,7 +19,7 @@ from xcascade.kernels.wet import Wet, join, wet_steps
 
 # Steps that are searched at once in memory, and wet steps that are padded at once.
 _VALUES = 2**27
-_PADDED = 2**20
+_PADDED = 2**16
 _PROVENANCE = ("xcascade_generator", "xcascade_options", "xcascade_seed", "predictor")
 
 

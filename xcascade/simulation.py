@@ -266,7 +266,8 @@ def _tile(
     cells: Cells, rain: np.ndarray, temperature: np.ndarray | None, first_day: int, wanted: slice
 ) -> Tile:
     rain = rain.reshape(len(rain), -1)
-    if (lost := (cells.sets < 0) & ~np.isnan(rain).all(axis=0)).any():
+    lost = cells.sets < 0
+    if lost.any() and (lost := lost & ~np.isnan(rain).all(axis=0)).any():
         warn(
             "Some cells have rain, but their parameters are missing because the record there was "
             "too short or too dry. Their results are NaN; fit with pool= to fill them."

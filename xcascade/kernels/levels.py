@@ -9,6 +9,7 @@ import numba
 import numpy as np
 
 from xcascade.kernels.jit import kernel
+from xcascade.kernels.search import group_totals, largest_windows
 from xcascade.kernels.windows import (
     UNIT,
     annual_peaks,
@@ -82,21 +83,24 @@ def fit_series(
 
     `floors` are in mm. With WINDOWS, steps that are in no window above them may be left out.
     """
+    totals = group_totals(volume[: volume.size * (method == WINDOWS and floors.min() <= 0)])
     for d in range(widths.size):
         for column in range(4):
             out[d, column] = np.nan
         if wanted < 2:
             continue
-        sums = sums_from_each(step, volume, widths[d])
-        if method == WINDOWS:
-            floor, apart = np.int64(floors[d] * UNIT), widths[d] + gaps[d]
+        width, apart, stop = widths[d], widths[d] + gaps[d], year_ends[-1]
+        if method == WINDOWS and floors[d] <= 0:
+            peaks = largest_windows(step, volume, totals, stop, width, apart, wanted)
+        elif method == WINDOWS:
+            sums, floor = sums_from_each(step, volume, width), np.int64(floors[d] * UNIT)
             peaks = separate_peaks(
-                step, volume, sums, np.int64(0), year_ends[-1], widths[d], apart, wanted, floor
+                step, volume, sums, np.int64(0), stop, width, apart, wanted, floor
             )
         elif method == EVENTS:
-            peaks = event_peaks(step, sums, gaps[d], wanted)
+            peaks = event_peaks(step, sums_from_each(step, volume, width), gaps[d], wanted)
         else:
-            peaks = annual_peaks(step, sums, year_ends, counted)
+            peaks = annual_peaks(step, sums_from_each(step, volume, width), year_ends, counted)
         if method <= EVENTS and peaks.size == wanted:
             _line(peaks, years, out[d])
             out[d, 3] = peaks[-1] / UNIT
