@@ -175,7 +175,7 @@ def starting():
     with tempfile.TemporaryDirectory() as folder:
         daily_grid(4).to_netcdf(f"{folder}/model.nc")
         fitted("classes").to_netcdf(f"{folder}/params.nc")
-        opened = f"import xarray, xcascade; xarray.open_dataset('{folder}/model.nc')"
+        opened = f"import xcascade; xcascade.read('{folder}/model.nc').compute()"
         calls = {
             "disaggregate": f".isel(time=slice(365)).cascade.disaggregate('{folder}/params.nc')",
             "extreme_change": f".cascade.extreme_change('{folder}/params.nc', **{CHANGE})",

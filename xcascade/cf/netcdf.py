@@ -35,4 +35,6 @@ def netcdf_file(path: Path, *, text: bool = True) -> Iterator[netCDF4.Dataset]:
 def netcdf_dataset(path: Path, **decoding: Any) -> Iterator[xr.Dataset]:
     """The file as xarray decodes it. Load what is needed before the block ends."""
     with netcdf_file(path) as file:
-        yield xr.open_dataset(xr.backends.NetCDF4DataStore(file, lock=False), **decoding)
+        # Naming the engine by its class spares xarray importing every plugin that is installed.
+        store = xr.backends.NetCDF4DataStore(file, lock=False)
+        yield xr.open_dataset(store, engine=xr.backends.StoreBackendEntrypoint, **decoding)

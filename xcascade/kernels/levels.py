@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from xcascade.kernels.jit import kernel
-from xcascade.kernels.search import group_totals, largest_windows
+from xcascade.kernels.search import largest_windows, summary
 from xcascade.kernels.windows import (
     UNIT,
     annual_peaks,
@@ -83,7 +83,7 @@ def fit_series(
 
     `floors` are in mm. With WINDOWS, steps that are in no window above them may be left out.
     """
-    totals = group_totals(volume[: volume.size * (method == WINDOWS and floors.min() <= 0)])
+    groups = summary(volume[: volume.size * (method == WINDOWS and floors.min() <= 0)])
     for d in range(widths.size):
         for column in range(4):
             out[d, column] = np.nan
@@ -91,7 +91,7 @@ def fit_series(
             continue
         width, apart, stop = widths[d], widths[d] + gaps[d], year_ends[-1]
         if method == WINDOWS and floors[d] <= 0:
-            peaks = largest_windows(step, volume, totals, stop, width, apart, wanted)
+            peaks = largest_windows(step, volume, groups, stop, width, apart, wanted)
         elif method == WINDOWS:
             sums, floor = sums_from_each(step, volume, width), np.int64(floors[d] * UNIT)
             peaks = separate_peaks(

@@ -15,55 +15,45 @@ _MARGIN = 1.001
 
 
 @kernel
-def group_totals(volume: np.ndarray) -> np.ndarray:
-    """A little more than the rain in mm before each group, and before the end."""
-    totals = np.zeros(-(-volume.size // _GROUP) + 1)
-    for group in range(totals.size - 1):
-        total = np.float32(0)
+def summary(volume: np.ndarray) -> np.ndarray:
+    """For each group, a little more than its total and its largest step in mm."""
+    groups = np.empty((-(-volume.size // _GROUP), 2), np.float32)
+    for group in range(len(groups)):
+        total = largest = np.float32(0)
         for i in range(group * _GROUP, min((group + 1) * _GROUP, volume.size)):
-            total += volume[np.uint64(i)]
-        totals[group + 1] = totals[group] + total * _MARGIN + 1e-6
-    return totals
+            total, largest = total + volume[np.uint64(i)], max(largest, volume[np.uint64(i)])
+        groups[group, 0], groups[group, 1] = total * _MARGIN, largest * _MARGIN
+    return groups
 
 
 @kernel
-def _reaches(step: np.ndarray, groups: int, width: int) -> np.ndarray:
-    """For each group, the first one that no window from within it touches."""
-    ends, end = np.empty(groups, np.int64), 0
-    for group in range(groups):
+def _bounds(step: np.ndarray, groups: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """For the windows from each group: the first group that they miss, and the most they hold."""
+    ends, bounds = np.empty(len(groups), np.int64), np.empty(len(groups))
+    for group in range(len(groups)):
         limit = step[min((group + 1) * _GROUP, step.size) - 1] + width
-        end = max(end, group + 1)
-        while end < groups and step[end * _GROUP] < limit:
+        end, total, largest = group + 1, np.float64(groups[group, 0]), groups[group, 1]
+        while end < len(groups) and step[end * _GROUP] < limit:
+            total, largest = total + groups[end, 0], max(largest, groups[end, 1])
             end += 1
-        ends[group] = end
-    return ends
-
-
-@kernel
-def _lowered(trial: float, peaks: np.ndarray, wanted: int) -> float:
-    """The next floor, as if the peaks found so far had an exponential tail."""
-    if trial < 0.1:
-        return 0.0
-    if peaks.size < 5:
-        return 0.55 * trial
-    excess = (peaks[peaks.size // 2] / UNIT - trial) / np.log(2)
-    return min(max(trial - excess * np.log(1.15 * wanted / peaks.size), 0.6 * trial), 0.92 * trial)
+        ends[group], bounds[group] = end, min(total, width * largest)
+    return ends, bounds
 
 
 @kernel
 def largest_windows(
-    step: np.ndarray, volume: np.ndarray, totals: np.ndarray, stop: int, width: int, apart: int,
+    step: np.ndarray, volume: np.ndarray, groups: np.ndarray, stop: int, width: int, apart: int,
     wanted: int,
 ) -> np.ndarray:  # fmt: skip
     """`separate_peaks` of a whole series, with a floor that is lowered until enough are found."""
-    ends, trial = _reaches(step, totals.size - 1, width), 0.0
-    for group in range(ends.size):
-        trial = max(trial, (totals[ends[group]] - totals[group]) / 4)
+    (ends, bounds), trial = _bounds(step, groups, width), 0.0
+    for bound in bounds:
+        trial = max(trial, bound / 5)
     steps, volumes = np.empty_like(step), np.empty_like(volume)
     while True:
         count = copied = 0
         for group in range(ends.size):
-            if totals[ends[group]] - totals[group] >= trial:
+            if bounds[group] >= trial:
                 first, last = max(group, copied) * _GROUP, min(ends[group] * _GROUP, step.size)
                 for i in range(last - first):
                     to, own = np.uint64(count + i), np.uint64(first + i)
@@ -76,4 +66,4 @@ def largest_windows(
         )
         if peaks.size == wanted or trial == 0:
             return peaks
-        trial = _lowered(trial, peaks, wanted)
+        trial = trial * (0.8 if 3 * peaks.size > wanted else 0.6) if trial > 0.1 else 0.0

@@ -59,24 +59,16 @@ def _rows(
 
 
 @kernel
-def _outcomes(noise: np.ndarray, edges: np.ndarray, rows: np.ndarray) -> None:
-    """Turn rows into flat positions of the outcomes drawn."""
+def _outcomes(
+    noise: np.ndarray, rows: np.ndarray, edges: np.ndarray, starts: np.ndarray, slopes: np.ndarray,
+    found: np.ndarray,
+) -> None:  # fmt: skip
+    """The lower edge, the slope and the start of the outcome that each box draws."""
+    lower, lowest, rates = found.view(np.uint32), edges.reshape(-1), slopes.reshape(-1)
     for i in range(rows.size):
-        rows[i] = rows[i] * OUTCOMES + outcome(edges, rows[i], noise[i] >> np.uint32(1))
-
-
-@kernel
-def _look_up(
-    drawn: np.ndarray, edges: np.ndarray, starts: np.ndarray, slopes: np.ndarray, found: np.ndarray
-) -> None:
-    lower = found.view(np.uint32)
-    for i in range(drawn.size):
-        at = drawn[i]
-        lower[0, i], found[1, i], found[2, i] = (
-            edges[at],
-            slopes[at],
-            starts[at & np.uint32(OUTCOMES - 1)],
-        )
+        k = outcome(edges, rows[i], noise[i] >> np.uint32(1))
+        at = np.uint64(rows[i]) * np.uint64(OUTCOMES) + k
+        lower[0, i], found[1, i], found[2, i] = lowest[at], rates[at], starts[k]
 
 
 @kernel
@@ -115,7 +107,7 @@ def halve(
     `starts[k]` at the rate `slopes[row, k]`.
     """
     room, found = np.empty(_PIECE, np.uint32), np.empty((3, _PIECE), np.float32)
-    limits, lower, rates = thresholds.reshape(-1), edges.reshape(-1), slopes.reshape(-1)
+    limits = thresholds.reshape(-1)
     count = 0
     for start in range(0, boxes.place.size, _PIECE):
         stop = min(start + _PIECE, boxes.place.size)
@@ -123,8 +115,7 @@ def halve(
         volume, day = boxes.volume[start:stop], boxes.day[start:stop]
         _positions(boxes.place, start, rows)
         _rows(volume, day, tables, limits, rows)
-        _outcomes(own, edges, rows)
-        _look_up(rows, lower, starts, rates, found)
+        _outcomes(own, rows, edges, starts, slopes, found)
         _halves(volume, own, found, out.volume[count:])
         _children(boxes.place[start:stop], day, out.place[count:], out.day[count:])
         count = keep_wet(out, count, 2 * rows.size)
