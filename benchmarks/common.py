@@ -90,3 +90,9 @@ def fitted(generator: object) -> xr.Dataset:
 def row(work: str, measured: str, target: str = "") -> None:
     """Print a line of a Markdown table."""
     print(f"| {work} | {measured} | {target} |", flush=True)
+
+
+def peak_gb() -> float:
+    """This process's peak of memory on Linux. `getrusage` would include its parent's."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 2**20

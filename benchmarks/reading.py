@@ -4,7 +4,6 @@ python benchmarks/reading.py
 """
 
 import multiprocessing
-import resource
 import tempfile
 import time
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pandas as pd
-from common import start, station
+from common import peak_gb, start, station
 
 import xcascade as xc
 
@@ -45,7 +44,7 @@ def measured(paths: list[Path], fit: bool) -> tuple[float, float]:
         data = xc.read(files)
         if fit:
             data.cascade.fit(pool="all").compute()
-    return time.process_time() - begin, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return time.process_time() - begin, 1024 * peak_gb()
 
 
 def main() -> None:

@@ -1,10 +1,9 @@
 """Memory and time at the size of a country: python benchmarks/scale.py [PART ...]
 
-The grids repeat 21 real daily model series. `country` takes a quarter of an hour.
+The grids repeat 21 real daily model series. `country` takes some minutes.
 """
 
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -12,16 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import zarr
-from common import CHANGE, best_of, daily_grid, fitted, row, start
+from common import CHANGE, best_of, daily_grid, fitted, peak_gb, row, start
 from distributed import Client, LocalCluster
 
 from xcascade.io.estimate import COMPRESSOR
 
 GERMANY = 14_300
-
-
-def peak_gb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def peak_of_change(cells, params):
