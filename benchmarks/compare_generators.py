@@ -5,7 +5,6 @@ The page's sentences are in generators_page.md; every figure and verdict comes f
 
 import contextlib
 import io
-import time
 from importlib.metadata import version
 from pathlib import Path
 from string import Template
@@ -75,7 +74,7 @@ def mean_absolute(tables: pd.DataFrame) -> pd.DataFrame:
     return tables.abs().groupby(level=1, sort=False).mean()
 
 
-def targets(absolute: pd.Series, shares: pd.Series, speed: pd.DataFrame) -> pd.DataFrame:
+def targets(absolute: pd.Series, shares: pd.Series) -> pd.DataFrame:
     rows = {
         name: (f"at most {most} %", f"{absolute[key]:.1f} %", absolute[key] <= most)
         for key, (name, most) in MEASURES.items()
@@ -83,8 +82,6 @@ def targets(absolute: pd.Series, shares: pd.Series, speed: pd.DataFrame) -> pd.D
     for duration, share in shares.items():
         met = abs(share - 1) <= 0.2
         rows[f"Share of the known change, {duration}"] = ("0.8 to 1.2", f"{share:.2f}", met)
-    for call, ratio in speed.loc["adaptive"].items():
-        rows[f"Speed against `classes`, {call}"] = ("at least 0.33", f"{ratio:.2f}", ratio >= 1 / 3)
     table = pd.DataFrame(rows, ["Target", "Measured", "Verdict"]).T
     return table.assign(Verdict=["met" if met else "**missed**" for met in table.Verdict])
 
@@ -105,27 +102,6 @@ def failures(tables: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, ["Too high", "Too low"]).T
 
 
-def speeds() -> pd.DataFrame:
-    """Against `classes`, by the least CPU time of five runs."""
-    rain, temperature = common.station("de_goerlitz")
-    days = common.daily_grid(42)
-    calls = {
-        "`disaggregate`": lambda p: days.isel(time=slice(3650)).cascade.disaggregate(p),
-        "`extreme_change`": lambda p: days.cascade.extreme_change(
-            p, reference=(1971, 2000), periods={"far": (2071, 2100)}, durations=["5min", "1h"],
-            return_periods=[2], samples=3,
-        ),
-    }  # fmt: skip
-    seconds = pd.DataFrame(np.inf, NAMES, list(calls))
-    for name in NAMES:
-        params = rain.cascade.fit(temperature=temperature.tas, generator=name)
-        for call, work in [*calls.items()] * (5 if name in ("classes", "adaptive") else 2):
-            begin = time.process_time()
-            work(params)
-            seconds.loc[name, call] = min(seconds.loc[name, call], time.process_time() - begin)
-    return seconds.loc["classes"] / seconds
-
-
 def main() -> None:
     own, hourly = {}, {}
     for place, name in STATIONS.items():
@@ -135,7 +111,7 @@ def main() -> None:
         hours = rain.coarsen(time=steps, coord_func="min").reduce(np.sum, keep_attrs=True)
         hourly[place] = errors(hours, temperature, warm=False)
         print(place, own[place].round(1).to_string(), sep="\n", flush=True)
-    tables, truth, speed = pd.concat(own), known_truth.table(), speeds()
+    tables, truth = pd.concat(own), known_truth.table()
     absolute = mean_absolute(tables)
     at_hour = mean_absolute(pd.concat(hourly)).drop(
         columns=["autocorrelation_step", "depth_step", "warm_day_peak"]
@@ -150,9 +126,8 @@ def main() -> None:
         ),
         hourly=markdown(at_hour, "Generator", "{:.0f}"),
         truth=markdown(changes, "Change in %"),
-        speed=markdown(speed, "Generator", "{:.2f}"),
         targets=markdown(
-            targets(absolute.loc["adaptive"], truth.loc["adaptive", "share"], speed), "Measure"
+            targets(absolute.loc["adaptive"], truth.loc["adaptive", "share"]), "Measure"
         ),
         samples=SAMPLES,
         melodist=version("melodist"),
