@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from xcascade.cf.durations import Duration, spelled
+from xcascade.cf.durations import Duration
 from xcascade.cf.find import Source
 from xcascade.cf.series import NO_HINTS, Hints, Series, rain
 from xcascade.errors import InputError
@@ -38,16 +38,8 @@ def disaggregate(
         series, warmth, loaded, seed=seed, step=step, max_distance=max_distance, coherent=coherent
     )
     run.warn_of_days_without_temperature(slice(None))
-    attrs = {
-        "standard_name": "lwe_thickness_of_precipitation_amount",
-        "long_name": f"simulated rain in {spelled(run.step)}",
-        "units": "mm",
-        "cell_methods": "time: sum",
-        "xcascade_generator": run.generator.name,
-        **series.axis.noted,
-    }
     fine = xr.Dataset(
-        {"pr": (("sample", *series.data.dims), simulated(run, numbers), attrs)},
+        {"pr": (("sample", *series.data.dims), simulated(run, numbers), run.rain_attrs)},
         {
             "sample": (
                 "sample",

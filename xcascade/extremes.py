@@ -151,7 +151,7 @@ def _joined(job: _Job, parts: list[_Stretch]) -> _Stretch:
 
 
 def _only_wet(job: _Job, whole: _Stretch) -> np.ndarray:
-    """The series that list only their wet steps. Warns of them, and of gaps that follow the seasons."""
+    """The series that list only wet steps. Warns of them, and of gaps that follow the seasons."""
     valid = whole.by_month.sum(axis=1)
     only_wet = (whole.wet_count == valid) & (valid > 0) & (2 * valid < whole.stop)
     if only_wet.any():

@@ -37,7 +37,6 @@ class Task:
     seed: int
     samples: range
     step: int
-    pruned: bool = True
 
 
 class Extremes:
@@ -100,7 +99,7 @@ class Extremes:
         batch = replace(batch, rain=batch.rain.copy(), temperature=batch.temperature.copy())
         todo = np.arange(len(out))
         zero = np.zeros(self.widths.size)
-        if not (self.task.pruned and cascade.prunable and self.task.frequency.code == WINDOWS):
+        if not (cascade.prunable and self.task.frequency.code == WINDOWS):
             out[:] = self._run(cascade, cell, batch, todo, zero)
             return
         wetness = self._wetness(batch, int(self.wanted[cell]))

@@ -63,15 +63,8 @@ def generate(
             f"At most {int(_MOST_STEPS / fine.steps_per_day / 366):,} years can be made in steps "
             f"of {spelled(run.step)}. For more rain, raise samples or step."
         )
-    attrs = {
-        "standard_name": "lwe_thickness_of_precipitation_amount",
-        "long_name": f"simulated rain in {spelled(run.step)}",
-        "units": "mm",
-        "cell_methods": "time: sum",
-        "xcascade_generator": run.generator.name,
-    }
     result = xr.Dataset(
-        {"pr": (("sample", *daily.dims), _lazily(run, numbers), attrs)},
+        {"pr": (("sample", *daily.dims), _lazily(run, numbers), run.rain_attrs)},
         {
             "sample": ("sample", np.array(numbers, "i4"), {"long_name": "number of the sample"}),
             "time": fine.stamps(numeric=numeric_time),

@@ -134,6 +134,18 @@ class Simulation:
         return any(isinstance(array, da.Array) for array in values)
 
     @property
+    def rain_attrs(self) -> dict[str, str]:
+        """The attributes of the fine rain."""
+        return {
+            "standard_name": "lwe_thickness_of_precipitation_amount",
+            "long_name": f"simulated rain in {spelled(self.step)}",
+            "units": "mm",
+            "cell_methods": "time: sum",
+            "xcascade_generator": self.generator.name,
+            **self.rain.axis.noted,
+        }
+
+    @property
     def _temperature(self) -> Any:
         return None if self.temperature is None else self.temperature.data.data
 

@@ -116,7 +116,7 @@ def _from_numbers(values: np.ndarray, units: str, calendar: str, label: str) -> 
     unit = _SECONDS.get(word) or _SECONDS.get(word.removesuffix("s"))
     try:
         date = cftime.num2date(0, f"seconds since {origin}", calendar)
-        offset = round(cftime.date2num(date, "seconds since 1970-01-01", calendar))
+        offset = round(float(cftime.date2num(date, "seconds since 1970-01-01", calendar)))
     except (ValueError, TypeError, OverflowError):
         unit = None
     if unit is None:

@@ -9,10 +9,20 @@ import xarray as xr
 
 from xcascade.cli.running import Running
 from xcascade.errors import InputError
+from xcascade.io.files import check_free
 
 # Options that do not change a result, and those that name files, which count by their stamps.
 _NO_SETTINGS = {"output", "overwrite", "workers", "scheduler", "dry_run", "quiet", "plot"}
 _NO_SETTINGS |= {"rain", "daily", "source", "params", "temperature"}
+
+
+def check_picture(path: Path | None, overwrite: bool) -> None:
+    """Refuse the name of a picture before the work for it is done."""
+    if path is None:
+        return
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"The picture {path} must end in .png, .pdf or .svg.")
+    check_free(path, overwrite)
 
 
 @dataclass(frozen=True)
@@ -25,17 +35,13 @@ class Target:
     plot: Path | None = None
 
     def __post_init__(self) -> None:
-        from xcascade.io.files import check_free
         from xcascade.io.write import check_output
 
         own = self.output.resolve()
         if any(own == path or own in path.parents for path in map(Path.resolve, self.inputs)):
             raise InputError(f"{self.output} is among the inputs; write somewhere else.")
         check_output(self.output, self.overwrite)
-        if self.plot is not None:
-            if self.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-                raise InputError(f"The picture {self.plot} must end in .png, .pdf or .svg.")
-            check_free(self.plot, self.overwrite)
+        check_picture(self.plot, self.overwrite)
 
     def save(
         self, result: xr.Dataset, running: Running, options: Mapping[str, Any], *,

@@ -8,7 +8,7 @@ from typer import Option
 
 from xcascade.cli import options as o
 from xcascade.cli.inputs import chosen, files_of, opened, temperature_files
-from xcascade.cli.results import Target
+from xcascade.cli.results import Target, check_picture
 from xcascade.cli.running import Running
 from xcascade.errors import InputError
 
@@ -73,12 +73,7 @@ def validate(
     target = None
     if output is not None:
         target = Target(output, overwrite, files_of(rain, temperature, simulated))
-    if plot is not None:
-        from xcascade.io.files import check_free
-
-        if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise InputError(f"The picture {plot} must end in .png, .pdf or .svg.")
-        check_free(plot, overwrite)
+    check_picture(plot, overwrite)
     if simulated and (generator or option):
         raise InputError("With --simulated nothing is fitted; leave out --generator and --option.")
     models = [o.generator_options(name, option) for name in o.listed(generator, "classes")]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from xcascade.kernels.noise import derive_each
-from xcascade.kernels.observed import MISSING, PER_MM, Level, coarsen
+from xcascade.kernels.observed import Level, coarsen
 
 # Values are integer arrays, `Largest` or anything else with an exact, associative `+`.
 Stats = dict[str, Any]
@@ -60,18 +60,6 @@ class Record:
     @cached_property
     def _levels(self) -> dict[int, Level]:
         return {1440 // self.steps.per_day: self.steps}
-
-    def dense(self) -> np.ndarray:
-        """Rain in mm over (cell, day, step); NaN where missing. Large: for small records."""
-        out = np.zeros((self.daily.size, self.steps.per_day))
-        gap = self.steps.volume == MISSING
-        out[self.steps.day, self.steps.box] = np.where(gap, np.nan, self.steps.volume / PER_MM)
-        # A day that is missing whole is listed by its two ends alone.
-        listed = np.bincount(self.steps.day, minlength=self.daily.size)
-        out[
-            (self.daily == MISSING) & (listed <= 2) & (np.isnan(out[:, [0, -1]]).sum(1) == listed)
-        ] = np.nan
-        return out.reshape(self.ids.size, -1, self.steps.per_day)
 
     def tally(
         self, days: np.ndarray, *labels: tuple[np.ndarray, int], times: np.ndarray | None = None

@@ -120,16 +120,6 @@ def _add(one: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def neighbour(level: Level, i: int, offset: int) -> int:
-    """The volume `offset` boxes from box `i`: 0 if dry, MISSING if incomplete."""
-    wanted = np.int64(level.day[i]) * level.per_day + level.box[i] + offset
-    for j in range(max(i + min(offset, 0), 0), min(i + max(offset, 0) + 1, level.day.size)):
-        if np.int64(level.day[j]) * level.per_day + level.box[j] == wanted:
-            return level.volume[j]
-    return 0
-
-
-@kernel
 def positions(level: Level) -> np.ndarray:
     """0 isolated, 1 starting, 2 ending, 3 enclosed; -1 if the box or a neighbour is incomplete."""
     size = level.day.size
