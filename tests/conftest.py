@@ -6,6 +6,7 @@ import dask
 import pytest
 import xarray as xr
 from hypothesis import HealthCheck, settings
+from xarray.backends.file_manager import FILE_CACHE
 
 from xcascade import synthetic
 
@@ -77,5 +78,13 @@ def examples(tmp_path_factory):
     folder = tmp_path_factory.mktemp("examples")
     radar, temperature = synthetic.composite()
     synthetic.write_examples(folder, radar, temperature, synthetic.ensemble())
-    radar.cascade.fit(temperature=temperature, pool="all").to_netcdf(folder / "params.nc")
+    radar.cascade.fit(temperature=temperature, pool="all").cascade.write(folder / "params.nc")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def no_file_stays_open():
+    """HDF5 can crash if handles of one file overlap, so none outlives its test."""
+    yield
+    while FILE_CACHE:
+        FILE_CACHE.popitem()[1].close()

@@ -30,7 +30,7 @@ def blocks(page):
 def folder(examples, tmp_path, monkeypatch):
     for name, value in ENVIRONMENT.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.chdir(shutil.copytree(examples, tmp_path / "work", copy_function=os.link))
+    monkeypatch.chdir(shutil.copytree(examples, tmp_path / "work"))
     return tmp_path / "work"
 
 

@@ -121,7 +121,9 @@ def write_examples(
     radar.time.encoding = {"zlib": True, "complevel": 1, "dtype": "int32"}
     for name, dataset in files.items():
         partial = folder / f"{name}.partial"
-        dataset.to_netcdf(partial, engine="netcdf4")
+        # As characters: HDF5 can crash on strings in a file that is open more than once.
+        text = {key: {"dtype": "S1"} for key, v in dataset.coords.items() if v.dtype.kind in "OUT"}
+        dataset.to_netcdf(partial, engine="netcdf4", encoding=text)
         partial.replace(folder / name)
     partial = folder / "gauge.csv.partial"
     partial.write_text(_as_table(radar.pr[:, 1, 1].sel(time=slice("2015", None))), encoding="utf-8")
