@@ -180,6 +180,8 @@ class IntensityGenerator(Parametric[Intensity], Cascade[Intensity]):
     def tables(self, params: Arrays) -> np.ndarray:
         """Over (level, set, 6), as `halve_by_intensity` reads them."""
         self.check(params)
+        # In double precision, where a processor's last bit cannot reach the float32 tables.
+        params = {name: values.astype(float) for name, values in params.items()}
         log_scale = -math.log(2) * np.arange(1, _levels(self.step) + 1)[:, None]
 
         def along(name: str) -> np.ndarray:
@@ -190,7 +192,7 @@ class IntensityGenerator(Parametric[Intensity], Cascade[Intensity]):
             score = -along("midpoint") * steepness
         else:
             sharing = params["sharing"] if "sharing" in params else along("sharing")
-            score, steepness = ndtri(np.clip(sharing.astype(float), 1e-12, 1 - 1e-12)), np.zeros(1)
+            score, steepness = ndtri(np.clip(sharing, 1e-12, 1 - 1e-12)), np.zeros(1)
         log_shape = np.log(params["evenness"]) + params.get("evenness_exponent", 0) * log_scale
         columns = np.broadcast_arrays(
             score, steepness, log_shape, *(params.get(name, 0) for name in _FACTOR)
