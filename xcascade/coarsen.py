@@ -44,7 +44,7 @@ def coarsen_to(source: Source, target: Source, *, min_valid: float, hints: Hints
     axis, slots = placed(raw.stamps, label, bounds=raw.bounds)
     # A fill value must be caught before a mean hides it. A day of a composite is too large a
     # chunk, so the stamps stay as they are.
-    check = replace(rain_check(array, hints, axis, raw.dims), whole_days=False)
+    check = replace(rain_check(array, label, hints.units, axis, raw.dims), whole_days=False)
     values = xr.Variable(("time", *raw.dims), _checked(raw.values, slots, check))
     mean = area_mean(values, shared, min_valid=float(min_valid))
     mean.attrs = {

@@ -9,7 +9,7 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from xcascade.cf.find import Source
-from xcascade.cf.series import NO_HINTS, Hints, Series, labelled, rain
+from xcascade.cf.series import NO_HINTS, Hints, Series, labelled, made_by, rain
 from xcascade.errors import InputError, warn
 from xcascade.frequency import Frequency, Years
 from xcascade.graph import Graph, Index, blocks, chunks_of, edges, tiled
@@ -20,15 +20,13 @@ from xcascade.kernels.wet import Wet, join, wet_steps
 # Steps that are searched at once in memory, and wet steps that are padded at once.
 _VALUES = 2**27
 _PADDED = 2**16
-_PROVENANCE = ("xcascade_generator", "xcascade_options", "xcascade_seed", "predictor")
 
 
 def return_levels(source: Source, frequency: Frequency, hints: Hints = NO_HINTS) -> xr.Dataset:
     """`depth` over duration and return period, with the coefficients behind it."""
     series = rain(source, hints, daily=None)
-    made_by = {name: source.attrs.get(name) for name in _PROVENANCE}
     levels = levels_of_series(series, frequency)
-    return labelled(levels, series, "Return levels of rain", **made_by, **frequency.attrs())
+    return labelled(levels, series, "Return levels of rain", **made_by(source), **frequency.attrs())
 
 
 @dataclass(frozen=True)

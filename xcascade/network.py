@@ -44,18 +44,6 @@ def anneal_network(
 ) -> xr.Dataset:  # fmt: skip
     """The fine rain of `source` with each station's daily patterns swapped until the stations go
     together as those of `observed` do at the same distances. Daily amounts stay.
-
-    Parameters
-    ----------
-    observed
-        Sub-daily rain at two or more places, of any years. The hints describe it.
-    sweeps
-        Swaps that are tried for each wet day of each station.
-    volume_ratio
-        Volume classes have their edges at the powers of this, in mm. Wider classes give more
-        coherence and change the extremes at a point more.
-    weights
-        Of "joint_occurrence", "correlation", "wet_correlation" and "continuity_ratio".
     """
     _check_options(seed, sweeps, volume_ratio)
     own_hints = Hints(day_start=hints.day_start)

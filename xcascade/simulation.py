@@ -14,7 +14,7 @@ from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.grid import cell_size
 from xcascade.cf.identity import cell_ids, places_in_km, run_ids
 from xcascade.cf.match import Match, nearest
-from xcascade.cf.series import Hints, Series, labelled
+from xcascade.cf.series import Hints, Series, labelled, rain_attrs
 from xcascade.cf.temperature import temperature_for
 from xcascade.errors import InputError, warn
 from xcascade.generators.base import Arrays, Batch, Generator
@@ -136,14 +136,7 @@ class Simulation:
     @property
     def rain_attrs(self) -> dict[str, str]:
         """The attributes of the fine rain."""
-        return {
-            "standard_name": "lwe_thickness_of_precipitation_amount",
-            "long_name": f"simulated rain in {spelled(self.step)}",
-            "units": "mm",
-            "cell_methods": "time: sum",
-            "xcascade_generator": self.generator.name,
-            **self.rain.axis.noted,
-        }
+        return rain_attrs(self.rain.axis.with_step(self.step), self.generator.name)
 
     @property
     def _temperature(self) -> Any:

@@ -161,7 +161,7 @@ def rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | None) -> Seri
             f"{label} is daily, but sub-daily rain is needed here, such as 5-minute radar or "
             "gauge data. Daily rain goes to disaggregate or extreme_change."
         )
-    check = rain_check(array, hints, axis, raw.dims)
+    check = rain_check(array, label, hints.units, axis, raw.dims)
     values = regular(raw.values, slots, check)
     if not check.simulated:
         check_size(values, check)
@@ -170,11 +170,10 @@ def rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | None) -> Seri
 
 
 def rain_check(
-    array: xr.DataArray, hints: Hints, axis: TimeAxis, dims: tuple[str, ...]
+    array: xr.DataArray, label: str, units: str | None, axis: TimeAxis, dims: tuple[str, ...]
 ) -> RainCheck:
-    """How the values of `array` are turned into mm."""
-    label = label_of(array, "rain")
-    units = hints.units or array.attrs.get("units") or array.attrs.get("unit")
+    """How the values of `array` are turned into mm. `units` replace its own."""
+    units = units or array.attrs.get("units") or array.attrs.get("unit")
     if (conversion := to_mm(units, axis.step)) is None:
         has = f"the units '{units}', which are no depth or rate of rain" if units else "no units"
         raise InputError(f"{label} has {has}. Pass units=, such as 'mm', 'mm/h' or 'kg m-2 s-1'.")
@@ -197,6 +196,23 @@ def check_size(values: Any, check: RainCheck) -> None:
             wettest = sample
     if wettest is not None:
         check.refuse_if_tiny(wettest)
+
+
+def rain_attrs(axis: TimeAxis, generator: str | None) -> dict[str, str]:
+    """The attributes of rain on `axis`; `generator` names the one that made it, if any."""
+    attrs = {
+        "standard_name": "lwe_thickness_of_precipitation_amount",
+        "long_name": f"{'simulated ' * (generator is not None)}rain in {spelled(axis.step)}",
+        "units": "mm",
+        "cell_methods": "time: sum",
+    }
+    return attrs | ({} if generator is None else {"xcascade_generator": generator}) | axis.noted
+
+
+def made_by(source: Source) -> dict[str, Any]:
+    """What `source` says of the simulation behind it, to be handed on by `labelled`."""
+    names = ("xcascade_generator", "xcascade_options", "xcascade_seed", "predictor")
+    return {name: source.attrs.get(name) for name in names}
 
 
 def labelled(result: xr.Dataset, like: Series, title: str, **provenance: Any) -> xr.Dataset:

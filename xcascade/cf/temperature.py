@@ -13,7 +13,7 @@ from xcascade.cf.regular import looks, regular
 from xcascade.cf.series import NO_HINTS, Hints, Raw, Series, label_of, unpacked
 from xcascade.cf.stamps import Slots, as_array, placed
 from xcascade.cf.time import DAY, TimeAxis
-from xcascade.cf.units import Conversion, to_celsius
+from xcascade.cf.units import to_celsius
 from xcascade.cf.values import TemperatureCheck
 from xcascade.errors import InputError, warn
 
@@ -44,16 +44,9 @@ def temperature_for(
         own = replace(own, first_day=own.first_day - 1)
     axis = replace(rain.axis, step=own.step, day_start=0)
     slots = _on_axis(own, slots, axis, label)
-    units = hints.temperature_units or array.attrs.get("units") or guessed_units(raw, label)
-    if (conversion := to_celsius(units)) is None:
-        raise InputError(
-            f"{label} has the units '{units}', which are no temperature. Pass "
-            "temperature_units='K', 'degC' or 'degF'."
-        )
-    values = regular(
-        raw.values, slots, TemperatureCheck(label, str(units), conversion, axis, raw.dims)
-    )
-    readings = usual_readings(raw, own, slots, conversion, label, str(units))
+    check = temperature_check(array, raw, label, hints.temperature_units, axis)
+    values = regular(raw.values, slots, check)
+    readings = usual_readings(raw, own, slots, check)
     if kind not in (None, predictor) and (kind != "tas" or readings == 1):
         raise InputError(
             f"The predictor is {predictor}, but {label} is a daily {kind}. Give {predictor}, or "
@@ -63,6 +56,19 @@ def temperature_for(
         values = _daily(values, own.steps_per_day, predictor, readings)
     series = raw.series(values, axis, slots, predictor)
     return Series(_on_cells(series.data, rain), rain.axis.with_step(DAY), series.present)
+
+
+def temperature_check(
+    array: xr.DataArray, raw: Raw, label: str, units: str | None, axis: TimeAxis
+) -> TemperatureCheck:
+    """How the values of `array` are turned into °C. `units` replace its own."""
+    units = str(units or array.attrs.get("units") or _guessed_units(raw, label))
+    if (conversion := to_celsius(units)) is None:
+        raise InputError(
+            f"{label} has the units '{units}', which are no temperature. Pass "
+            "temperature_units='K', 'degC' or 'degF'."
+        )
+    return TemperatureCheck(label, units, conversion, axis, raw.dims)
 
 
 def _on_axis(own: TimeAxis, slots: Slots, axis: TimeAxis, label: str) -> Slots:
@@ -96,7 +102,7 @@ def _sample(raw: Raw) -> np.ndarray:
     return next((s for s in looks(raw.values) if not np.isnan(s).all()), np.empty(0))
 
 
-def guessed_units(raw: Raw, label: str) -> str:
+def _guessed_units(raw: Raw, label: str) -> str:
     sample = _sample(raw)
     if sample.size and np.nanmedian(sample) > 170:
         return "K"
@@ -104,19 +110,17 @@ def guessed_units(raw: Raw, label: str) -> str:
     return "degC"
 
 
-def usual_readings(
-    raw: Raw, own: TimeAxis, slots: Slots, conversion: Conversion, label: str, units: str
-) -> int:
+def usual_readings(raw: Raw, own: TimeAxis, slots: Slots, check: TemperatureCheck) -> int:
     """How many readings a day has, from a look that also checks the units."""
     sample = _sample(raw)
     known = ~np.isnan(sample)
     if not known.any():
         return own.steps_per_day
     median = float(np.median(sample[known]))
-    if not -80 < median * conversion.scale + conversion.offset < _HOTTEST_MEDIAN:
+    if not -80 < median * check.conversion.scale + check.conversion.offset < _HOTTEST_MEDIAN:
         raise InputError(
-            f"{label} is around {median:.4g}, which contradicts its units '{units}'. Pass "
-            "temperature_units='K', 'degC' or 'degF'; set fill values to NaN."
+            f"{check.label} is around {median:.4g}, which contradicts its units '{check.units}'. "
+            "Pass temperature_units='K', 'degC' or 'degF'; set fill values to NaN."
         )
     if own.step == DAY:
         return 1

@@ -13,12 +13,12 @@ import xarray as xr
 
 from xcascade.cf.durations import spelled
 from xcascade.cf.find import PREDICTORS, candidates, kind_of
-from xcascade.cf.series import Raw, check_size, unpacked
+from xcascade.cf.series import Raw, check_size, rain_check, unpacked
 from xcascade.cf.stamps import as_array, clock_minutes, placed
-from xcascade.cf.temperature import guessed_units, usual_readings
+from xcascade.cf.temperature import temperature_check, usual_readings
 from xcascade.cf.time import DAY, TimeAxis
 from xcascade.cf.units import to_celsius, to_mm
-from xcascade.cf.values import Check, RainCheck, TemperatureCheck
+from xcascade.cf.values import Check
 from xcascade.errors import InputError, warn
 from xcascade.io.opened import Opened
 from xcascade.io.options import ReadOptions
@@ -79,18 +79,14 @@ def rain_part(opened: Opened, name: Hashable, hints: ReadOptions) -> Part:
     start = opened.day_start if hints.day_start is None else hints.day_start
     start = array.attrs.get("day_start") if start is None else start
     axis, slots = _placed(raw, opened, label, hints.stamp or opened.stamp, start, amounts=True)
-    units = hints.units or array.attrs.get("units") or array.attrs.get("unit")
-    if (conversion := to_mm(units, axis.step)) is None:
-        has = f"the units '{units}', which are no depth or rate of rain" if units else "no units"
-        raise InputError(f"{label} has {has}. Pass units=, such as 'mm', 'mm/h' or 'kg m-2 s-1'.")
+    # Blocks need not hold whole days here; the operations check the daily sums.
+    check = replace(rain_check(array, label, hints.units, axis, raw.dims), whole_days=False)
     attrs = {key: value for key, value in array.attrs.items() if key.startswith("xcascade_")}
-    simulated = "xcascade_generator" in attrs
-    check = _RainRows(label, str(units), conversion, axis, raw.dims, simulated)
     values = _checked(raw.values, slots, check)
     if values.nbytes <= _LOOKED_AT_BYTES or not isinstance(values, da.Array):
         check_size(values, check)
     if axis.day_start > 0 and (axis.step == DAY or start is not None):
-        attrs["day_start"] = "{:02d}:{:02d}".format(*divmod(axis.day_start, 60))
+        attrs |= axis.noted
     return _part(label, values, raw, axis, slots, attrs)
 
 
@@ -104,15 +100,9 @@ def temperature_part(
         axis, slots = _placed(raw, opened, label, stamp, None, amounts=False)  # rows stay whole
     elif beside_rain and hints.stamp == "end" and raw.bounds is None:
         axis = replace(axis, first_day=axis.first_day - 1)
-    units = str(hints.temperature_units or array.attrs.get("units") or guessed_units(raw, label))
-    if (conversion := to_celsius(units)) is None:
-        raise InputError(
-            f"{label} has the units '{units}', which are no temperature. Pass "
-            "temperature_units='K', 'degC' or 'degF'."
-        )
+    check = temperature_check(array, raw, label, hints.temperature_units, axis)
     if raw.values.nbytes <= _LOOKED_AT_BYTES or not isinstance(raw.values, da.Array):
-        usual_readings(raw, axis, slots, conversion, label, units)
-    check = TemperatureCheck(label, units, conversion, axis, raw.dims)
+        usual_readings(raw, axis, slots, check)
     return _part(label, _checked(raw.values, slots, check), raw, axis, slots, {})
 
 
@@ -159,11 +149,6 @@ def _part(
         whole, phase = divmod(axis.day_start, axis.step)
         slots, axis = slots + whole, replace(axis, day_start=phase)
     return Part(label, values, raw.cells, axis, slots, attrs)
-
-
-class _RainRows(RainCheck):
-    def _check_days(self, *_: Any) -> None:  # type: ignore[override]
-        """Blocks need not hold whole days here; the operations check the daily sums."""
 
 
 @dataclass(frozen=True)

@@ -63,25 +63,7 @@ def validate(
     spell_threshold: float = 0.15, durations: Durations | None = None,
     return_periods: ReturnPeriods = (1, 2, 5, 10), hints: Hints = NO_HINTS,
 ) -> xr.Dataset:  # fmt: skip
-    """Observed and simulated characteristics of the sub-daily rain of `source`, and their errors.
-
-    Parameters
-    ----------
-    generator
-        A name or an options object, a list of them, or a mapping from labels to them.
-    simulated
-        Fine rain to score in place of generators, or a mapping from labels to such rain.
-    in_sample
-        Fit on all years. By default odd years are tested with the fit on even ones, and so on.
-    measures
-        The groups of measures; by default all that the input allows.
-    pool, coherent, predictor
-        As in `fit`. Scores are for each cell also where parameters are pooled.
-    step
-        The step at which rain is compared; by default the finest possible.
-    spell_threshold
-        A step above so many mm is wet.
-    """
+    """Observed and simulated characteristics of the rain of `source`, and their errors."""
     wet_above(spell_threshold)
     fine = rain(source, hints, daily=False)
     check_names(fine.cells, set(_DIMENSIONS))
