@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from common import DATA
 
-from xcascade.cf.space.grid import great_circle
+from xcascade.cf.space.grid import great_circle_km
 from xcascade.resample.station_pairs import points
 
 
@@ -17,7 +17,7 @@ def rio() -> xr.Dataset:
 def neighbours(network: xr.Dataset) -> tuple[xr.Dataset, list[float]]:
     """The three gauges that lie closest together, and the km between them."""
     where = points(network.pr.isel(time=0))
-    apart = great_circle(where[:, None], where)
+    apart = great_circle_km(where[:, None], where)
 
     def sides(three: tuple[int, ...]) -> list[float]:
         return [float(apart[pair]) for pair in combinations(three, 2)]

@@ -12,10 +12,10 @@ import xarray as xr
 from scipy.stats import rankdata
 
 import xcascade as xc
-from xcascade.cf.series import rain
+from xcascade.cf.series import normalise_rain
 from xcascade.disaggregation.generate import generate
-from xcascade.generators.parameters import load
-from xcascade.generators.parametric.separation import separate
+from xcascade.generators.parameters import load_parameters
+from xcascade.generators.parametric.separation import separate_events
 from xcascade.kernels.noise import series_keys
 from xcascade.kernels.splits.event_draws import Pulses
 from xcascade.validate.measures.event_shapes import characteristics, listed
@@ -61,7 +61,7 @@ LINDENBERG = {
 
 def summed(name, minutes):
     """A station's rain in longer steps; those with a gap are missing."""
-    series = rain(common.station(name)[0], daily=False)
+    series = normalise_rain(common.station(name)[0], daily=False)
     values = series.data.values.reshape(-1, minutes // series.axis.step).sum(axis=1)
     time = series.axis.with_step(minutes).stamps()
     return xr.Dataset({"pr": ("time", values, {"units": "mm"})}, {"time": time})
@@ -119,7 +119,7 @@ def event_measures(hourly, starts, lengths):
 
 def spread_events(params, hourly, starts, lengths, sample):
     """The observed series with its events spread anew."""
-    loaded = load(params)
+    loaded = load_parameters(params)
     tables = loaded.generator.tables({k: v[None] for k, v in loaded.arrays().items()})
     out, depths = hourly.copy(), []
     for start, length in zip(starts, lengths, strict=True):
@@ -143,7 +143,7 @@ def pohle():
         fits = {letter: record.cascade.fit(generator=g) for letter, g in CASCADES.items()}
         min_dry = round(float(fits["C3"].min_dry_period))
         steps, volume = listed(hourly)
-        events = separate(steps, volume > 0, min_dry)
+        events = separate_events(steps, volume > 0, min_dry)
         frames = steps[events.first], events.length
         made = {"data": [hourly]} | {
             letter: [spread_events(fit, hourly, *frames, sample) for sample in range(SAMPLES)]

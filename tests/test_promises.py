@@ -47,7 +47,7 @@ def fitted(generator):
 
 
 def walks_whole_series(params):
-    generator = parameters.load(params).generator
+    generator = parameters.load_parameters(params).generator
     return generator.halo(generator.steps()[0]) is None
 
 
@@ -56,7 +56,7 @@ def walks_whole_series(params):
 @given(seed=seeds, which=st.integers(0, 20))
 def test_mass_is_kept(generator, seed, which):
     data, params = daily(seed=seed), fitted(generator)
-    steps = parameters.load(params).generator.steps()
+    steps = parameters.load_parameters(params).generator.steps()
     fine = data.cascade.disaggregate(params, samples=2, seed=seed, step=steps[which % len(steps)])
     for sums in day_sums(fine, 60):
         np.testing.assert_allclose(sums, data.pr.values, rtol=1e-5, atol=0)
@@ -128,7 +128,7 @@ def test_change_equals_the_two_steps(generator, durations):
 def test_pruning_changes_no_bit(generator, seed, durations, scale, which):
     data, params = daily(2191, (3,), seed=seed), fitted(generator)
     data.pr[:] *= np.array([scale, 1, 0.5], "float32")
-    steps = parameters.load(params).generator.steps()
+    steps = parameters.load_parameters(params).generator.steps()
     step = steps[which % len(steps)]
     options = {"durations": [step * d for d in durations], "return_periods": [2], "step": step}
     results = []

@@ -648,10 +648,12 @@ class CascadeAccessor:
             overwrite: Replace what has this name. Default: False.
             missing_as_dry: Allow gaps in a SWMM file, which cannot mark them. Default: False.
         """
-        from xcascade.ensemble.agreement import refreshed
+        from xcascade.ensemble.agreement import refresh_statistics
         from xcascade.io.write import write
 
-        write(refreshed(self._data), path, overwrite=overwrite, missing_as_dry=missing_as_dry)
+        write(
+            refresh_statistics(self._data), path, overwrite=overwrite, missing_as_dry=missing_as_dry
+        )
 
     def plot_change(self, *, ax: Any = None, min_agreement: float = 0.8) -> Figure:
         """A map for each scenario, period, duration and return period, on one diverging scale.

@@ -82,12 +82,12 @@ def return_levels(
         step: Of `rain`, in minutes or as text such as ``"10min"``. Default: 5.
         year_length: Days in a year of the series' calendar. Default: 365.25.
     """
-    from xcascade.cf.axes.durations import minutes
+    from xcascade.cf.axes.durations import to_minutes
     from xcascade.kernels.gufuncs import gufunc
     from xcascade.kernels.peaks.whole_series import EVENTS_PER_YEAR, LONGEST, MOST_RAIN
 
-    values, width = _series("rain", rain), minutes(step)
-    lengths = np.vectorize(minutes, [np.int64])(np.atleast_1d(durations))
+    values, width = _series("rain", rain), to_minutes(step)
+    lengths = np.vectorize(to_minutes, [np.int64])(np.atleast_1d(durations))
     years = np.atleast_1d(_numbers("return_periods", return_periods)).astype(float)
     if (lengths % width).any() or (lengths > LONGEST).any():
         raise InputError(f"durations must be multiples of the step, {width} min, up to 30 days.")

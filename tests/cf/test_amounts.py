@@ -11,7 +11,7 @@ import xarray as xr
 import xcascade as xc
 from xcascade import InputError, InputWarning
 from xcascade.cf.amounts.counters import differenced
-from xcascade.cf.series import Hints, rain
+from xcascade.cf.series import Hints, normalise_rain
 
 pytestmark = pytest.mark.filterwarnings("error::xcascade.InputWarning")
 either = pytest.mark.parametrize("lazy", [False, True])
@@ -35,7 +35,9 @@ def array(series, name="pr", **attrs):
 
 def taken(data, lazy=False, **hints):
     """The values as every operation gets them."""
-    return rain(data.chunk(time=200) if lazy else data, Hints(**hints), daily=None).data.values
+    return normalise_rain(
+        data.chunk(time=200) if lazy else data, Hints(**hints), daily=None
+    ).data.values
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from made_up import daily
 import xcascade as xc
 from xcascade import synthetic
 from xcascade.accessor import CascadeAccessor
-from xcascade.cf.provenance import file_names, of_several
+from xcascade.cf.provenance import file_names, join_provenance
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
 IDENTITY = {"institution": "An institute", "driving_model_id": "GCM", "license": "CC BY 4.0"}
@@ -127,5 +127,5 @@ def test_names_hold_no_folder_and_no_secret():
 
 
 def test_an_ensemble_keeps_only_what_its_members_share():
-    attrs = of_several([{"model_id": m, "seed": np.int64(1)} for m in "ab"], "2 files")
+    attrs = join_provenance([{"model_id": m, "seed": np.int64(1)} for m in "ab"], "2 files")
     assert "model_id" not in attrs and attrs["seed"] == 1

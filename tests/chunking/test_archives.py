@@ -120,7 +120,7 @@ def test_room_is_checked_for_all_members_at_once(
 ):
     maps = xc.ensemble_change(folder, params, **CHANGE)
     assert 4 * 4 * DAYS * CELLS == 420_672
-    assert "Temporary data: 421 kB\n" in estimate.estimate(maps, tmp_path, 1)
+    assert "Temporary data: 421 kB\n" in estimate.estimate_size(maps, tmp_path, 1)
     usage = shutil.disk_usage(tmp_path)._replace(free=400_000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     with pytest.raises(xc.InputError, match="421 kB of temporary data do not fit"):

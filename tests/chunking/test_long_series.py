@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 from xcascade import InputError
 from xcascade.chunking import long_series, temporary
-from xcascade.chunking.graph import Graph, blocks, gathered
-from xcascade.chunking.long_series import Turning, as_series, turn
+from xcascade.chunking.graph import Graph, gather_steps, iterate_blocks
+from xcascade.chunking.long_series import SeriesRechunk, add_rechunk_tasks, as_series
 
 
 @pytest.fixture(autouse=True)
@@ -39,12 +39,15 @@ def sizes(length):
 )
 def test_windows_are_slices_for_any_chunks_and_tiles(chunks, tiles, spans):
     values = np.arange(40 * 5 * 7, dtype="f4").reshape(40, 5, 7)
-    turning, graph = Turning(da.from_array(values, chunks), tiles, spans), Graph("test", spans)
-    turn(graph, [turning])
+    turning, graph = (
+        SeriesRechunk(da.from_array(values, chunks), tiles, spans),
+        Graph("test", spans),
+    )
+    add_rechunk_tasks(graph, [turning])
     start, stop = spans[-1]
     parts = {
         (0, *tile): graph.task("copy", np.copy, turning.window(tile, start, stop))
-        for tile, _ in blocks(tiles)
+        for tile, _ in iterate_blocks(tiles)
     }
     found = graph.array("found", parts, ((stop - start,), *tiles), "f4").compute()
     np.testing.assert_array_equal(found, values[start:stop])
@@ -72,7 +75,7 @@ def test_each_chunk_is_read_once():
 
 def test_steps_in_chunks_of_their_own_are_gathered():
     values = np.arange(2400.0).reshape(600, 4)
-    few = gathered(da.from_array(values, (1, 3)))
+    few = gather_steps(da.from_array(values, (1, 3)))
     assert few.chunks == ((512, 88), (3, 1))
     np.testing.assert_array_equal(few, values)
 

@@ -10,7 +10,7 @@ import xarray as xr
 from made_up import daily
 
 import xcascade as xc
-from xcascade.generators.parameters import load
+from xcascade.generators.parameters import load_parameters
 from xcascade.generators.ready import route_error
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -48,7 +48,7 @@ def test_a_fit_stores_the_range_of_its_wet_days(gauge, params):
 
 @pytest.mark.parametrize(("factor", "offset"), [(1, 17), (1, -22), (6, 0)])
 def test_the_share_outside_is_that_of_a_count_by_hand(factor, offset):
-    data, limits = daily(2000, ()), load(READY).dataset
+    data, limits = daily(2000, ()), load_parameters(READY).dataset
     data = data.assign(pr=data.pr * factor, tas=data.tas + offset)
     outside = (data.tas > limits.warm_limit) | (data.tas < limits.cold_limit)
     outside |= data.pr > limits.heavy_limit
@@ -111,10 +111,10 @@ def test_temperature_is_never_left_out_silently():
 def test_the_ready_parameters_name_themselves_and_their_errors(tmp_path):
     fine = daily(20, ()).cascade.disaggregate(READY)
     assert fine.xcascade_parameters == READY and "synthetic" not in fine.attrs
-    assert "Deutscher Wetterdienst" in load(READY).dataset.credits
+    assert "Deutscher Wetterdienst" in load_parameters(READY).dataset.credits
     assert 0 < route_error("1h").mean < route_error("daily").mean < route_error("daily").worst
     with pytest.raises(xc.InputError, match="or use 'central_europe'"):
-        load("central-europe")
+        load_parameters("central-europe")
 
 
 @pytest.mark.parametrize("generator", ["classes", "adaptive"])

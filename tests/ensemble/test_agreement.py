@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import xcascade as xc
-from xcascade.ensemble.agreement import median_with_range, refreshed, summarize
+from xcascade.ensemble.agreement import median_with_range, refresh_statistics, summarize
 
 
 def runs(change, half_width, confidence=0.9):
@@ -89,14 +89,18 @@ def test_statistics_follow_the_selected_members(computes):
     members = runs([[10, 20, 60], [-30, 5, 7]], 0.1)
     whole = summarize(members.chunk(member=1), [25])
     with computes(0):
-        two = refreshed(whole.isel(member=[1, 2]))
+        two = refresh_statistics(whole.isel(member=[1, 2]))
     xr.testing.assert_identical(two, summarize(members.isel(member=[1, 2]), [25]))
     np.testing.assert_array_equal(two.change_median, [40, 6])
-    xr.testing.assert_identical(refreshed(whole.isel(member=0)), members.isel(member=0))
-    without_ranges = refreshed(whole[["change", "change_median", "robustness"]].isel(member=[0]))
+    xr.testing.assert_identical(refresh_statistics(whole.isel(member=0)), members.isel(member=0))
+    without_ranges = refresh_statistics(
+        whole[["change", "change_median", "robustness"]].isel(member=[0])
+    )
     assert list(without_ranges) == ["change", "change_median"]
     np.testing.assert_array_equal(without_ranges.change_median, [10, -30])
-    xr.testing.assert_identical(refreshed(whole[["change_median"]]), whole[["change_median"]])
+    xr.testing.assert_identical(
+        refresh_statistics(whole[["change_median"]]), whole[["change_median"]]
+    )
     assert "change_p25" not in summarize(whole)
 
 

@@ -62,7 +62,7 @@ def remade(rain, step, params=None, **options):
 
 def one_level(params, level, place, volume, noise):
     """The parts of some boxes after one split, densely."""
-    loaded = parameters.load(params)
+    loaded = parameters.load_parameters(params)
     tables = loaded.generator.tables({k: v[None] for k, v in loaded.arrays().items()})
     step = loaded.generator.levels[level]
     per_day = 1440 // step.minutes

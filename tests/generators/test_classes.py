@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import xcascade as xc
 from xcascade import Classes
-from xcascade.generators.parameters import load
+from xcascade.generators.parameters import load_parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some classes have fewer")
 
@@ -314,7 +314,7 @@ def test_drizzle_falls_in_one_step_and_is_dry_to_its_neighbours(day):
 def test_the_halo_is_wide_enough(day):
     params, days = naive.randomised(fitted(10, 45, False, day=day)[0]), naive.daily(12)
     days["pr"][:] = 5
-    halo = load(params).generator.halo(10)
+    halo = load_parameters(params).generator.halo(10)
     whole = by_day(days, params, 10, samples=20).reshape(20, 12, -1)
     part = by_day(days.isel(time=slice(3, 9)), params, 10, samples=20).reshape(20, 6, -1)
     np.testing.assert_array_equal(part[:, halo:-halo], whole[:, 3 + halo : 9 - halo])

@@ -11,8 +11,8 @@ import xcascade as xc
 from xcascade import synthetic
 from xcascade.disaggregation import generate as generating
 from xcascade.disaggregation.generate import generate
-from xcascade.generators.parameters import load
-from xcascade.generators.parametric.separation import min_dry_steps, separate, spell_counts
+from xcascade.generators.parameters import load_parameters
+from xcascade.generators.parametric.separation import min_dry_steps, separate_events, spell_counts
 from xcascade.kernels.noise import series_keys
 from xcascade.kernels.splits.event_draws import Pulses
 from xcascade.validate.measures.event_shapes import characteristics, listed
@@ -63,7 +63,7 @@ def series(values, freq="D"):
 
 def spread(params, lengths, depths, seed=0):
     """Events over (event, step), each followed by dry steps to twice the longest."""
-    loaded = load(params)
+    loaded = load_parameters(params)
     tables = loaded.generator.tables({k: v[None] for k, v in loaded.arrays().items()})
     lengths = np.array(lengths)
     number, width = np.arange(lengths.size), 2 * lengths.max()
@@ -93,7 +93,7 @@ def test_separation_equals_a_plain_loop(values, min_dry):
     known = [n for i, n in enumerate(dry) if pieces[i][-1] > 0 and pieces[i + 1][0] > 0]
 
     place, volume = listed(np.array(values, np.float32))
-    events = separate(place, volume > 0, min_dry)
+    events = separate_events(place, volume > 0, min_dry)
     assert events.length.tolist() == list(map(len, whole))
     assert events.totals(volume).tolist() == list(map(sum, whole))
     assert events.dry_length.tolist() == known

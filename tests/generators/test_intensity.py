@@ -10,7 +10,7 @@ from scipy import stats
 
 import xcascade as xc
 from xcascade import synthetic
-from xcascade.generators.parameters import load
+from xcascade.generators.parameters import load_parameters
 from xcascade.kernels.boxes.lists import Boxes, empty_boxes
 from xcascade.kernels.splits.beta import quantile_table, smaller_shares
 from xcascade.kernels.splits.intensity_draws import halve_by_intensity
@@ -70,7 +70,7 @@ def test_a_fit_of_the_models_own_output_recovers_the_papers_coefficients(days, d
 
 @pytest.mark.parametrize(("level", "intensity"), [(0, 0.05), (2, 0.4), (4, 0.3), (4, 20.0)])
 def test_splits_follow_the_papers_equations(level, intensity):
-    loaded = load(papers("full"))
+    loaded = load_parameters(papers("full"))
     tables = loaded.generator.tables({k: v[None] for k, v in loaded.arrays().items()})
     size, hours = 20_000, 24 / 2**level
     boxes = Boxes(

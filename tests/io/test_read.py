@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from made_up import daily
 
 import xcascade as xc
-from xcascade.cf.series import rain
+from xcascade.cf.series import normalise_rain
 from xcascade.io.grids.stack import CHUNK_BYTES, chunk_shape
 
 pytestmark = pytest.mark.filterwarnings("error::xcascade.InputWarning")
@@ -79,7 +79,7 @@ def test_path_pattern_list_and_zarr(tmp_path):
 def test_a_lost_file_is_missing_and_not_dry(tmp_path):
     clean = grid()
     found = xc.read(saved(tmp_path, clean.isel(time=slice(5)), clean.isel(time=slice(9, None))))
-    series = rain(found, daily=True)
+    series = normalise_rain(found, daily=True)
     assert np.flatnonzero(~series.present).tolist() == [5, 6, 7, 8]
     assert series.data[5:9].isnull().all()
 
@@ -94,14 +94,14 @@ def test_the_rain_day_is_kept(tmp_path):
     xr.testing.assert_equal(xc.read(saved(tmp_path, clean), day_start="06:00"), found)
     found.to_netcdf(tmp_path / "again.nc")
     for dataset in (found, xr.load_dataset(tmp_path / "again.nc"), found.pr):
-        axis = rain(dataset, daily=True).axis
+        axis = normalise_rain(dataset, daily=True).axis
         assert (axis.written(0), axis.day_start) == ("2000-01-01", 360)
 
 
 @pytest.mark.parametrize("freq", ["D", "h"])
 def test_a_rain_day_from_the_evening_reaches_the_accessor(tmp_path, freq):
     found = xc.read(saved(tmp_path, grid(30, freq, start="2000-01-01 18:00")), day_start="18:00")
-    axis = rain(found, daily=None).axis
+    axis = normalise_rain(found, daily=None).axis
     assert (axis.dates()[2][0], axis.day_start) == (1, 18 * 60)
 
 

@@ -16,7 +16,7 @@ import xarray as xr
 from test_read_tables import FORMS, dwd, zipped
 
 import xcascade as xc
-from xcascade.generators.parameters import load
+from xcascade.generators.parameters import load_parameters
 from xcascade.synthetic import composite
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
@@ -157,6 +157,6 @@ def test_parameter_files():
             ]
         )()
 
-    assert load(params).generator.name == "classes"
+    assert load_parameters(params).generator.name == "classes"
     for _ in range(2 * ROUNDS):
-        within_caps(load, damaged())
+        within_caps(load_parameters, damaged())

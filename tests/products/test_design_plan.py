@@ -9,11 +9,11 @@ from made_up_study import QUICK, TABLE, summed
 
 import xcascade as xc
 from xcascade import InputError
-from xcascade.cf.provenance import parameters_named
+from xcascade.cf.provenance import describe_parameters
 from xcascade.products import design
 from xcascade.products.study.journal import Journal
 from xcascade.products.study.request import Request
-from xcascade.products.study.steps import plan_of
+from xcascade.products.study.steps import plan_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
 
@@ -26,7 +26,7 @@ def given(gauge, climate_runs):
 
 def planned(given, **changes):
     journal = Journal()
-    return plan_of(Request(**given | changes), journal), journal
+    return plan_study(Request(**given | changes), journal), journal
 
 
 def two_places(runs):
@@ -146,7 +146,7 @@ def test_the_assumptions_name_only_what_was_used_and_no_home_folder(given, tmp_p
     warmth = given["temperature"]["tas"]
     xr.Dataset({"tas": warmth, "tasmax": warmth.copy(data=warmth + 4)}).to_netcdf("warm.nc")
     plan, journal = planned(given, temperature="warm.nc")
-    assert "with warm.nc" in parameters_named(plan.route.parameters(plan.gauge, None))
+    assert "with warm.nc" in describe_parameters(plan.route.parameters(plan.gauge, None))
     said = [text for text in journal.assumed if "warm.nc" in text]
     assert said == ["The temperature is 'tas' in warm.nc, in 'degC'."]
 

@@ -68,7 +68,7 @@ def test_running_sums_equal_those_of_the_result(seed):
     rng = np.random.default_rng(seed)
     days = (rng.exponential(0.5, (3, 40, 12)) * (rng.random((3, 40, 12)) < 0.3)).astype("f4")
     days[rng.random((3, 40)) < 0.1] = np.nan
-    job = network_search.Job(12, (1, 4), None, None, np.ones(MEASURES), 0.15, 2.0, 5, 0)
+    job = network_search.NetworkJob(12, (1, 4), None, None, np.ones(MEASURES), 0.15, 2.0, 5, 0)
     seen, anneal = [], network_search.anneal
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(network_search, "anneal", lambda s, *a: (seen.append(s), anneal(s, *a))[1])

@@ -8,7 +8,7 @@ _MOST = 100  # A thousand files must not give a thousand sentences.
 _NOTED: ContextVar[list[str] | None] = ContextVar("assumptions", default=None)
 
 
-def assume(sentence: str) -> None:
+def note_assumption(sentence: str) -> None:
     """Note an assumption, once. Outside `collecting` nothing happens."""
     noted = _NOTED.get()
     if noted is not None and sentence not in noted and len(noted) < _MOST:
@@ -16,7 +16,7 @@ def assume(sentence: str) -> None:
 
 
 @contextmanager
-def collecting() -> Iterator[list[str]]:
+def collect_assumptions() -> Iterator[list[str]]:
     """The list that `assume` fills while the block runs."""
     noted: list[str] = []
     token = _NOTED.set(noted)

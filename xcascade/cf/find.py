@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import cftime
 import xarray as xr
 
-from xcascade.cf.roles import attribute, role
+from xcascade.cf.roles import attribute_text, coordinate_role
 from xcascade.cf.units import to_celsius, to_mm
 from xcascade.errors import InputError, warn
 
@@ -36,15 +36,17 @@ _TIME_NAMES = ("time", "valid_time", "t", "date", "datetime", "times", "day", "t
 Source = xr.Dataset | xr.DataArray
 
 
-def kind_of(array: xr.DataArray) -> str | None:
+def identify_variable(array: xr.DataArray) -> str | None:
     """ "pr", "tas", "tasmin" or "tasmax", by name and CF attributes; None if unknown."""
-    standard, kind = attribute(array, "standard_name"), _KINDS.get(str(array.name).lower())
+    standard, kind = attribute_text(array, "standard_name"), _KINDS.get(str(array.name).lower())
     # A single letter is rain only with units to match: "r" is also the relative humidity.
-    letter = str(array.name).lower() in ("r", "p") and attribute(array, "units").startswith("mm")
+    letter = str(array.name).lower() in ("r", "p") and attribute_text(array, "units").startswith(
+        "mm"
+    )
     if kind is None and (letter or _RAIN.fullmatch(standard)):
         return "pr"
     if kind == "tas" or (kind is None and standard == "air_temperature"):
-        methods = attribute(array, "cell_methods")
+        methods = attribute_text(array, "cell_methods")
         return next((f"tas{end}" for end in ("min", "max") if f"time: {end}" in methods), "tas")
     return kind
 
@@ -52,15 +54,15 @@ def kind_of(array: xr.DataArray) -> str | None:
 def peak_method(array: xr.DataArray) -> str | None:
     """The statistic over time, such as "maximum", that makes a variable no amount of rain."""
     named = re.fullmatch(r"pr_?\w{0,4}(max)|(mx)tpr", str(array.name).lower())
-    named = named or _PEAK_IN_WORDS.match(attribute(array, "long_name"))
-    if not (found := _PEAK.search(attribute(array, "cell_methods")) or named):
+    named = named or _PEAK_IN_WORDS.match(attribute_text(array, "long_name"))
+    if not (found := _PEAK.search(attribute_text(array, "cell_methods")) or named):
         return None
     word = found[1] or "max"
     return f"{word}imum" if word in ("max", "min") else word.replace("_", " ")
 
 
 def _all_of(dataset: xr.Dataset, kind: str) -> list[Hashable]:
-    found = [name for name, array in dataset.data_vars.items() if kind_of(array) == kind]
+    found = [name for name, array in dataset.data_vars.items() if identify_variable(array) == kind]
     if kind == "pr":  # CORDEX gives its daily maxima the standard name of the rain.
         found = [name for name in found if not peak_method(dataset[name])] or found
     fits = to_celsius if kind != "pr" else lambda units: to_mm(units, 1)
@@ -76,7 +78,7 @@ def _all_of(dataset: xr.Dataset, kind: str) -> list[Hashable]:
     return found
 
 
-def candidates(dataset: xr.Dataset, kind: str) -> list[Hashable]:
+def find_candidates(dataset: xr.Dataset, kind: str) -> list[Hashable]:
     """The variables of a kind. One with the CF name itself beats all others."""
     found = _all_of(dataset, kind)
     return [kind] if kind in found else found
@@ -104,7 +106,7 @@ def find_rain(source: Source, variable: str | None = None) -> xr.DataArray:
     _check_type(source, "rain")
     if isinstance(source, xr.DataArray):
         return source
-    found = candidates(source, "pr") if variable is None else [variable]
+    found = find_candidates(source, "pr") if variable is None else [variable]
     if len(found) > 1:
         raise InputError(f"Several variables may be the rain: {_listed(found)}. Pass variable=.")
     if not found or not isinstance(found[0], Hashable) or found[0] not in source.data_vars:
@@ -122,7 +124,7 @@ def temperature_kinds(source: Source) -> list[str]:
     """The kinds of temperature that a Dataset holds, in the order of preference."""
     if not isinstance(source, xr.Dataset):
         return []
-    return [kind for kind in PREDICTORS if candidates(source, kind)]
+    return [kind for kind in PREDICTORS if find_candidates(source, kind)]
 
 
 def find_temperature(source: Source, predictor: str | None) -> tuple[xr.DataArray, str | None]:
@@ -140,7 +142,7 @@ def find_temperature(source: Source, predictor: str | None) -> tuple[xr.DataArra
         if predictor is None and "tas" not in kinds and len(kinds) > 1:
             raise InputError(f"Choose one of {_listed(kinds)} with predictor=.")
         kind = predictor if predictor is not None and predictor in kinds else kinds[0]
-        found = candidates(source, kind)
+        found = find_candidates(source, kind)
         if len(found) > 1:
             raise InputError(
                 f"Several variables may be the temperature: {_listed(found)}. Pass one of them "
@@ -148,11 +150,11 @@ def find_temperature(source: Source, predictor: str | None) -> tuple[xr.DataArra
             )
         _warn_of_rivals(source, found[0], kind, "one as temperature=")
         source = source[found[0]]
-    return source, kind_of(source)
+    return source, identify_variable(source)
 
 
 def _holds_dates(variable: xr.Variable) -> bool:
-    if variable.dtype.kind == "M" or " since " in attribute(variable, "units"):
+    if variable.dtype.kind == "M" or " since " in attribute_text(variable, "units"):
         return True
     return variable.dtype == object and any(
         isinstance(value, cftime.datetime) for value in variable.values[:1]
@@ -166,7 +168,7 @@ def find_time(array: xr.DataArray, label: str) -> Hashable:
     named = [
         name
         for name, v in along.items()
-        if role(name, v) == "time" or str(name).lower() in _TIME_NAMES
+        if coordinate_role(name, v) == "time" or str(name).lower() in _TIME_NAMES
     ]
     found = [name for name in dated if name in named] or dated or named
     found = [name for name in found if name in array.dims] or found

@@ -35,7 +35,7 @@ def file_names(paths: Sequence[object]) -> str:
     return f"{len(names):,} files, {min(names)} to {max(names)}"
 
 
-def file_of(*sources: Source) -> str | None:
+def find_source_file(*sources: Source) -> str | None:
     """The files that the first of `sources` to know them came from."""
     for source in sources:
         if found := source.encoding.get(READ_FROM):
@@ -50,7 +50,7 @@ def _plain(value: Any) -> Any:
     return value if type(value) in (int, float) else without_credentials(str(value))
 
 
-def inherited(source: Source, array: xr.DataArray) -> dict[str, Any]:
+def inherit_provenance(source: Source, array: xr.DataArray) -> dict[str, Any]:
     """What a result keeps of the `source` whose variable `array` it was made from."""
     attrs = source.attrs
     kept = {k: _plain(v) for k, v in attrs.items() if _IDENTIFYING.fullmatch(str(k))}
@@ -60,11 +60,11 @@ def inherited(source: Source, array: xr.DataArray) -> dict[str, Any]:
             kept[f"input_{key}"] = _plain(value)
     if history := attrs.get("history") or attrs.get("History"):
         kept["history"] = _plain(history)
-    names = [str(name) for name in (file_of(array, source), attrs.get(INPUT)) if name]
+    names = [str(name) for name in (find_source_file(array, source), attrs.get(INPUT)) if name]
     return kept | {INPUT: ", made from ".join(names) or f"'{array.name or 'rain'}' in memory"}
 
 
-def parameters_named(parameters: xr.Dataset) -> str:
+def describe_parameters(parameters: xr.Dataset) -> str:
     """The value of `xcascade_parameters`: their file, if we read it, and what they are."""
     what = parameters.attrs.get("parameter_name") or _fit(parameters.attrs)
     return ": ".join(filter(None, [parameters.encoding.get(READ_FROM), what]))
@@ -82,13 +82,13 @@ def _fit(attrs: Mapping[Any, Any]) -> str:
     return f"{text}, xcascade {attrs.get('xcascade_version', 'of unknown version')}"
 
 
-def continued(attrs: Mapping[Any, Any], step: str) -> dict[Any, Any]:
+def append_history(attrs: Mapping[Any, Any], step: str) -> dict[Any, Any]:
     """`attrs` of what a result was made from, with `step` in the history and today's version."""
     lines = [str(attrs.get("history", "")).rstrip(), f"xcascade {__version__}: {step}"]
     return {**attrs, "history": "\n".join(filter(None, lines)), "xcascade_version": __version__}
 
 
-def of_several(members: Iterable[Mapping[Any, Any]], inputs: str) -> dict[Any, Any]:
+def join_provenance(members: Iterable[Mapping[Any, Any]], inputs: str) -> dict[Any, Any]:
     """The attributes of an ensemble, which must not pass for its first member."""
     first, *others = members
     shared = {
@@ -96,4 +96,4 @@ def of_several(members: Iterable[Mapping[Any, Any]], inputs: str) -> dict[Any, A
         for key, value in first.items()
         if all(np.array_equal(value, other.get(key)) for other in others)  # type: ignore[arg-type]
     }
-    return continued(shared | {INPUT: inputs}, f"Joined {1 + len(others)} runs")
+    return append_history(shared | {INPUT: inputs}, f"Joined {1 + len(others)} runs")

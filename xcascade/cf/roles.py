@@ -49,7 +49,7 @@ METRES = {
 }
 
 
-def attribute(variable: xr.Variable | xr.DataArray, name: str) -> str:
+def attribute_text(variable: xr.Variable | xr.DataArray, name: str) -> str:
     """An attribute as lower-case text; empty if absent."""
     return str(variable.attrs.get(name, "")).strip().lower()
 
@@ -59,16 +59,16 @@ def is_mapping(variable: xr.Variable | xr.DataArray) -> bool:
     return any(key in variable.attrs for key in ("grid_mapping_name", "crs_wkt", "spatial_ref"))
 
 
-def role(name: Hashable, variable: xr.Variable | xr.DataArray) -> Role:
+def coordinate_role(name: Hashable, variable: xr.Variable | xr.DataArray) -> Role:
     """The role of a coordinate; "label" for a station name or anything else unknown."""
-    word, units = str(name).lower(), attribute(variable, "units")
+    word, units = str(name).lower(), attribute_text(variable, "units")
     if word in ("rlat", "rlon"):  # often given the units of true latitude and longitude
         return _NAMES[word]
     found = (
-        _STANDARD_NAMES.get(attribute(variable, "standard_name"))
+        _STANDARD_NAMES.get(attribute_text(variable, "standard_name"))
         or _UNITS.get(units)
         or _NAMES.get(word)
-        or _AXES.get(attribute(variable, "axis"))
+        or _AXES.get(attribute_text(variable, "axis"))
     )
     if found in ("lat", "lon", "x", "y") and variable.dtype.kind not in "fiu":
         return "label"

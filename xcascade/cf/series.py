@@ -13,22 +13,22 @@ from xcascade.cf.amounts.codes import without_codes
 from xcascade.cf.amounts.meaning import ecmwf_stamp, is_ecmwf, refuse_peaks
 from xcascade.cf.amounts.record import check_record, is_being_simulated
 from xcascade.cf.axes.bounds import misfits
-from xcascade.cf.axes.durations import spelled
-from xcascade.cf.axes.regular import regular
+from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.axes.regular import put_on_regular_axis
 from xcascade.cf.axes.stamps import (
     DayStart,
     Slots,
     Stamps,
-    as_array,
-    decoded,
+    decode_stamps,
+    infer_step,
     noted_day_start,
-    placed,
-    step_of,
+    place_stamps,
+    stamps_to_array,
 )
 from xcascade.cf.axes.time import DAY, TimeAxis
 from xcascade.cf.find import Source, find_rain, find_time
-from xcascade.cf.provenance import INPUT, continued, inherited
-from xcascade.cf.roles import role
+from xcascade.cf.provenance import INPUT, append_history, inherit_provenance
+from xcascade.cf.roles import coordinate_role
 from xcascade.cf.space.grid import grid_mapping
 from xcascade.cf.units import to_mm
 from xcascade.cf.values import RainCheck
@@ -82,7 +82,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Raw:
+class UnpackedVariable:
     """A variable with time first and its place attached, as yet unconverted."""
 
     values: Any
@@ -104,11 +104,13 @@ class Raw:
         return Series(data, axis, present, origin=self.origin)
 
 
-def label_of(array: xr.DataArray, what: str) -> str:
+def name_variable(array: xr.DataArray, what: str) -> str:
     return f"The {what}" if array.name is None else f"'{array.name}'"
 
 
-def unpacked(source: Source, array: xr.DataArray, label: str, codes: Sequence[object] = ()) -> Raw:
+def unpack_variable(
+    source: Source, array: xr.DataArray, label: str, codes: Sequence[object] = ()
+) -> UnpackedVariable:
     """Take a variable of `source` apart into values, place and time. `codes` become NaN."""
     if "xcascade_unfinished" in source.attrs:
         raise InputError("This store is unfinished. Run the command that began it again first.")
@@ -117,7 +119,7 @@ def unpacked(source: Source, array: xr.DataArray, label: str, codes: Sequence[ob
         raise InputError(f"{label} is empty along {empty}. Check the selection and its order.")
     if array.dtype.kind not in "fiu":
         raise InputError(f"{label} holds {array.dtype} values; convert them to numbers.")
-    name, origin = find_time(array, label), inherited(source, array)
+    name, origin = find_time(array, label), inherit_provenance(source, array)
     time, dim = array[name].variable, array[name].dims[0]
     if {"scale_factor", "add_offset", "_FillValue", "missing_value"} & set(array.attrs):
         array = array.copy(deep=False)
@@ -127,23 +129,25 @@ def unpacked(source: Source, array: xr.DataArray, label: str, codes: Sequence[ob
         array = array.chunk("auto")
     values = without_codes(array.variable.transpose(dim, ...).data, array, codes, label)
     found = time_bounds(source, array[name])
-    bounds = None if found is None else decoded(found, label, like=time)
-    return Raw(values, _cells(source, array, dim), decoded(time, label), bounds, origin)
+    bounds = None if found is None else decode_stamps(found, label, like=time)
+    return UnpackedVariable(
+        values, _cells(source, array, dim), decode_stamps(time, label), bounds, origin
+    )
 
 
-def unpacked_rain(
+def unpack_rain(
     source: Source, array: xr.DataArray, label: str, hints: Hints, codes: Sequence[object] = ()
-) -> Raw:
+) -> UnpackedVariable:
     """`unpacked` for values that must each be the amount of one step."""
     refuse_peaks(array, label)
-    raw = replace(unpacked(source, array, label, codes), stamp=hints.stamp)
+    raw = replace(unpack_variable(source, array, label, codes), stamp=hints.stamp)
     if raw.bounds is not None:
-        gone, bounds = misfits(raw.stamps, raw.bounds, step_of(raw.stamps, label), label)
+        gone, bounds = misfits(raw.stamps, raw.bounds, infer_step(raw.stamps, label), label)
         if gone.any():
             gone = gone.reshape(-1, *[1] * raw.cells.ndim)
             return replace(raw, values=np.where(gone, np.float32("nan"), raw.values), bounds=bounds)
     elif is_ecmwf(source, array) and len(raw.values) > 1:
-        step = step_of(raw.stamps, label)
+        step = infer_step(raw.stamps, label)
         stamp = ecmwf_stamp(array, label, step, units=hints.units, stamp=hints.stamp)
         return replace(raw, stamp=stamp)
     return raw
@@ -166,7 +170,7 @@ def _cells(source: Source, array: xr.DataArray, time: Any) -> xr.DataArray:
     coords = {k: v for k, v in array.coords.variables.items() if time not in v.dims and k != "time"}
     others = source.variables if isinstance(source, xr.Dataset) else array.coords.variables
     for name, variable in others.items():
-        if name not in coords and role(name, variable) in ("lat", "lon"):
+        if name not in coords and coordinate_role(name, variable) in ("lat", "lon"):
             first = variable.isel({time: 0}, missing_dims="ignore")
             if set(first.dims) <= set(dims):
                 coords[name] = first
@@ -181,21 +185,23 @@ def _cells(source: Source, array: xr.DataArray, time: Any) -> xr.DataArray:
     return xr.DataArray(empty, xr.Coordinates(coords, indexes), dims, name=array.name)
 
 
-def rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | None) -> Series:
+def normalise_rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | None) -> Series:
     """The rain of `source`. `daily` says whether it must be daily, sub-daily or either (None)."""
     array = find_rain(source, hints.variable)
-    label = label_of(array, "rain")
-    raw = unpacked_rain(source, array, label, hints)
+    label = name_variable(array, "rain")
+    raw = unpack_rain(source, array, label, hints)
     start = (
         noted_day_start(array, raw.stamps, label) if hints.day_start is None else hints.day_start
     )
-    axis, slots = placed(raw.stamps, label, bounds=raw.bounds, stamp=raw.stamp, day_start=start)
+    axis, slots = place_stamps(
+        raw.stamps, label, bounds=raw.bounds, stamp=raw.stamp, day_start=start
+    )
     if axis.step == DAY // 2 and _one_value_a_day(raw.values, slots):
         # Merging variables stamped at 00:00 and at 12:00 leaves every other stamp empty.
-        axis, slots = axis.with_step(DAY), as_array(slots) // 2
+        axis, slots = axis.with_step(DAY), stamps_to_array(slots) // 2
     if daily and axis.step < DAY:
         raise InputError(
-            f"{label} has steps of {spelled(axis.step)}, but daily rain is needed here. Sum it to "
+            f"{label} has steps of {format_duration(axis.step)}, but daily rain is needed here. Sum it to "
             "days first, keeping incomplete days missing."
         )
     if daily is False and axis.step == DAY:
@@ -204,7 +210,7 @@ def rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | None) -> Seri
             "gauge data. Daily rain goes to disaggregate or extreme_change."
         )
     check = rain_check(array, label, hints.units, axis, raw.dims)
-    values = regular(raw.values, slots, check)
+    values = put_on_regular_axis(raw.values, slots, check)
     if not (check.simulated and is_being_simulated(raw.values)):
         check_record(values, check)
     synthetic = source.attrs.get("synthetic") == "yes"
@@ -225,7 +231,7 @@ def rain_check(
 
 def _one_value_a_day(values: Any, slots: Slots) -> bool:
     """Whether of two stamps a day, the same one is always empty. Gaps tell nothing."""
-    slots, start, held = as_array(slots), 0, np.empty(0, int)
+    slots, start, held = stamps_to_array(slots), 0, np.empty(0, int)
     rows = len(values) if isinstance(values, np.ndarray) else 400
     while start < len(values) and held.size < 200:
         some = np.asarray(values[start : start + rows])
@@ -240,20 +246,20 @@ def rain_attrs(axis: TimeAxis, generator: str | None) -> dict[str, str]:
     """The attributes of rain on `axis`; `generator` names the one that made it, if any."""
     attrs = {
         "standard_name": "lwe_thickness_of_precipitation_amount",
-        "long_name": f"{'simulated ' * (generator is not None)}rain in {spelled(axis.step)}",
+        "long_name": f"{'simulated ' * (generator is not None)}rain in {format_duration(axis.step)}",
         "units": "mm",
         "cell_methods": "time: sum",
     }
     return attrs | ({} if generator is None else {"xcascade_generator": generator}) | axis.noted
 
 
-def made_by(source: Source) -> dict[str, Any]:
+def simulation_attrs(source: Source) -> dict[str, Any]:
     """What `source` says of the simulation behind it, to be handed on by `labelled`."""
     names = ("generator", "options", "parameters", "seed", "temperature")
     return {key: source.attrs.get(key) for key in (*(f"xcascade_{n}" for n in names), "predictor")}
 
 
-def labelled(result: xr.Dataset, like: Series, title: str, **provenance: Any) -> xr.Dataset:
+def label_result(result: xr.Dataset, like: Series, title: str, **provenance: Any) -> xr.Dataset:
     """`result` with the input's coordinates and grid mapping, and a record of what made it."""
     cells = like.cells
     gone = [name for name, v in cells.coords.items() if not set(v.dims) <= set(result.dims)]
@@ -267,7 +273,7 @@ def labelled(result: xr.Dataset, like: Series, title: str, **provenance: Any) ->
         "Conventions": "CF-1.11",
         "title": title + " (from synthetic data)" * like.synthetic,
         "source": f"xcascade {__version__}",
-        **continued(like.origin, title),
+        **append_history(like.origin, title),
         **({"synthetic": "yes"} if like.synthetic else {}),
         **{name: value for name, value in provenance.items() if value is not None},
     }

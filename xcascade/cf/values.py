@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcascade.cf.amounts.counters import REMEDY, refuse_counter
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.cf.axes.time import DAY, TimeAxis
 from xcascade.cf.units import Conversion
 from xcascade.errors import InputError, warn
-from xcascade.kernels.series.scan import outside
+from xcascade.kernels.series.scan import find_outside
 
 _MOST_IN_A_DAY = 2000.0
 _NEGLIGIBLE = -0.01
@@ -22,7 +22,7 @@ _GAPS = "If they mark gaps, name them with missing= (--missing) when reading, or
 
 
 @dataclass(frozen=True)
-class Check:
+class ValueCheck:
     """What is done to each block of a variable. A block starts at `corner`."""
 
     label: str
@@ -58,12 +58,12 @@ def _outside(block: np.ndarray, low: float, high: float) -> np.ndarray:
     as_stored = np.ascontiguousarray(block.transpose(order))
     flat = as_stored.reshape(-1)
     flat.flags.writeable = False  # One compiled version for both kinds of array.
-    found = outside(flat, np.float32(low), np.float32(high))
+    found = find_outside(flat, np.float32(low), np.float32(high))
     return np.array(np.unravel_index(found, as_stored.shape))[np.argsort(order)]
 
 
 @dataclass(frozen=True)
-class RainCheck(Check):
+class RainCheck(ValueCheck):
     """`simulated` rain is ours: a step may be as large as its day, which is worth a warning."""
 
     simulated: bool = False
@@ -90,7 +90,7 @@ class RainCheck(Check):
             raise InputError(f"{self.described(what, where[:, bad], corner)} {_GAPS}")
         if (bad := values > limit).any():
             refuse_counter(block, step, self.label)
-            what = f"above {limit:,.0f} mm in {spelled(step)} (such as {self._raw(values[bad])})"
+            what = f"above {limit:,.0f} mm in {format_duration(step)} (such as {self._raw(values[bad])})"
             raise InputError(
                 f"{self.described(what, where[:, bad], corner)} If its units are not "
                 f"'{self.units}', pass units=. {_GAPS} If it is a running total, {REMEDY}."
@@ -100,7 +100,7 @@ class RainCheck(Check):
         if values.max(initial=0) > self.doubtful / 8:
             self._check_codes(values, where, corner)
         if (odd := values > doubtful).any():
-            what = f"above {doubtful:,.0f} mm in {spelled(step)}"
+            what = f"above {doubtful:,.0f} mm in {format_duration(step)}"
             warn(f"{self.described(what, where[:, odd], corner)} They are kept; check them.")
         if step == DAY:
             self._check_years(block, corner)
@@ -168,7 +168,7 @@ class RainCheck(Check):
             return
         peak, years = wet.max(), len(sample) / self.axis.steps_per_day / 365
         problem = (
-            f"The most that {self.label} holds in {spelled(self.axis.step)} is {peak:.2g} mm, so "
+            f"The most that {self.label} holds in {format_duration(self.axis.step)} is {peak:.2g} mm, so "
             f"its units '{self.units}' seem wrong. Pass units=, such as 'kg m-2 s-1' or 'm'."
         )
         if peak < FLUX_LIKE * (self.axis.step / DAY) ** 0.25 or (years > 2 and wet.size > 100):
@@ -178,7 +178,7 @@ class RainCheck(Check):
 
 
 @dataclass(frozen=True)
-class TemperatureCheck(Check):
+class TemperatureCheck(ValueCheck):
     def checked(self, block: np.ndarray, corner: tuple[int, ...]) -> np.ndarray:
         where = _outside(block, _COLDEST, _HOTTEST)
         if where.size:

@@ -22,31 +22,31 @@ _FAN_IN = 4
 _MANY_CHUNKS, _GATHERED_BYTES, _GATHERED = 512, 2**24, 512
 
 
-def edges(sizes: Sequence[int]) -> np.ndarray:
+def chunk_edges(sizes: Sequence[int]) -> np.ndarray:
     """Where the chunks of one axis start, and where the last one ends."""
     return np.cumsum([0, *sizes])
 
 
-def even(length: int, most: int) -> tuple[int, ...]:
+def split_evenly(length: int, most: int) -> tuple[int, ...]:
     """`length` in nearly equal parts of at most `most`."""
     parts = -(-length // max(most, 1))
     return tuple(length // parts + (part < length % parts) for part in range(parts))
 
 
-def tiled(chunks: Chunks, cells: int, whole: Sequence[int] = ()) -> Chunks:
+def cut_into_tiles(chunks: Chunks, cells: int, whole: Sequence[int] = ()) -> Chunks:
     """`chunks` cut, first axes first, to about `cells` a block. Axes in `whole` are not cut."""
     room = max(cells // prod(sum(chunks[axis]) for axis in whole), 1)
     cut: list[tuple[int, ...]] = [(sum(sizes),) for sizes in chunks]
     for axis in reversed(range(len(chunks))):
         if axis not in whole:
-            cut[axis] = tuple(part for size in chunks[axis] for part in even(size, room))
+            cut[axis] = tuple(part for size in chunks[axis] for part in split_evenly(size, room))
             room = max(room // max(cut[axis]), 1)
     return tuple(cut)
 
 
-def blocks(chunks: Chunks) -> Iterator[tuple[Index, tuple[slice, ...]]]:
+def iterate_blocks(chunks: Chunks) -> Iterator[tuple[Index, tuple[slice, ...]]]:
     """The index and the slices of each block."""
-    axes = [list(enumerate(pairwise(edges(sizes).tolist()))) for sizes in chunks]
+    axes = [list(enumerate(pairwise(chunk_edges(sizes).tolist()))) for sizes in chunks]
     for block in product(*axes):
         yield tuple(i for i, _ in block), tuple(slice(*ends) for _, ends in block)
 
@@ -56,16 +56,16 @@ def chunks_of(array: Any) -> Chunks:
     return array.chunks if isinstance(array, da.Array) else tuple((n,) for n in array.shape)
 
 
-def rechunked(array: Any, chunks: Chunks, *, hashed: bool = False) -> da.Array:
+def rechunk(array: Any, chunks: Chunks, *, hashed: bool = False) -> da.Array:
     """A Dask array in these chunks. NumPy values are not copied, and named at random or hashed."""
     if isinstance(array, da.Array):
         return array.rechunk(chunks, method="tasks")
     name = f"values-{tokenize(array, chunks) if hashed else uuid4().hex}"
-    nodes = {(name, *i): DataNode((name, *i), array[where]) for i, where in blocks(chunks)}
+    nodes = {(name, *i): DataNode((name, *i), array[where]) for i, where in iterate_blocks(chunks)}
     return da.Array(nodes, name, chunks, dtype=array.dtype)
 
 
-def gathered(array: Any) -> Any:
+def gather_steps(array: Any) -> Any:
     """`array` without a task for every step, as xarray makes for files that hold a map a step."""
     if not isinstance(array, da.Array) or array.numblocks[0] <= _MANY_CHUNKS:
         return array
@@ -82,7 +82,7 @@ def gathered(array: Any) -> Any:
             List(*(graph.block(array, (i, *index)) for i in range(len(sizes))[first:][:together])),
         )
         for number, first in enumerate(starts)
-        for index, _ in blocks(array.chunks[1:])
+        for index, _ in iterate_blocks(array.chunks[1:])
     }
     return graph.array("gathered", parts, (lengths, *array.chunks[1:]), array.dtype)
 
@@ -128,7 +128,7 @@ class Graph:
 
     def window(self, array: da.Array, start: int, stop: int, others: Index) -> Any:
         """`start` to `stop` along the first axis of one column of blocks, as an argument."""
-        cuts = edges(array.chunks[0])
+        cuts = chunk_edges(array.chunks[0])
         first, last = np.searchsorted(cuts, [start, stop - 1], "right") - 1
         parts = [self.block(array, (i, *others)) for i in range(first, last + 1)]
         return Task(None, _joined, List(*parts), int(start - cuts[first]), int(stop - cuts[first]))
@@ -213,7 +213,7 @@ class Graph:
             name: np.empty((*map(sum, chunks), *shape), dtype)
             for name, (shape, dtype) in entries.items()
         }
-        for index, where in blocks(chunks):
+        for index, where in iterate_blocks(chunks):
             for name, values in out.items():
                 values[where] = by_index[index][name]
         return out

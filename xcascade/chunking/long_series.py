@@ -15,7 +15,15 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
-from xcascade.chunking.graph import Chunks, Graph, Index, blocks, edges, gathered, rechunked
+from xcascade.chunking.graph import (
+    Chunks,
+    Graph,
+    Index,
+    chunk_edges,
+    gather_steps,
+    iterate_blocks,
+    rechunk,
+)
 from xcascade.chunking.staging import STAGED, in_one_room, room_for
 from xcascade.chunking.temporary import OnDisk
 
@@ -29,7 +37,7 @@ _BAND_BYTES = 2**26
 _MOST_BUNDLES = 32
 
 
-class _Overlap(NamedTuple):
+class _SharedCells(NamedTuple):
     """The cells that a chunk and a tile share."""
 
     tile: Index
@@ -41,7 +49,7 @@ class _Overlap(NamedTuple):
         return tuple(cells.stop - cells.start for cells in self.in_tile)
 
 
-class _Stretch(NamedTuple):
+class _BandRows(NamedTuple):
     """Some rows of one band: tile after tile, each over (row, *cells)."""
 
     start: int
@@ -53,20 +61,20 @@ class _Stretch(NamedTuple):
 class _Band:
     """Not a list, which Dask would search for keys once it is persisted."""
 
-    stretches: list[_Stretch]
+    stretches: list[_BandRows]
 
 
-class Turning:
+class SeriesRechunk:
     """Some stretches of an array over (time, *cells), to be taken tile by tile."""
 
     def __init__(self, values: da.Array, tiles: Chunks, spans: Sequence[Span]) -> None:
-        self.values, self._tiles = gathered(values), tiles
+        self.values, self._tiles = gather_steps(values), tiles
         self._rows: dict[int, Span] = {}
-        for i, (low, high) in enumerate(pairwise(edges(self.values.chunks[0]).tolist())):
+        for i, (low, high) in enumerate(pairwise(chunk_edges(self.values.chunks[0]).tolist())):
             if met := [(max(a, low), min(b, high)) for a, b in spans if a < high and b > low]:
                 self._rows[i] = min(a for a, _ in met), max(b for _, b in met)
         self._cell_bytes = values.dtype.itemsize * sum(b - a for a, b in self._rows.values())
-        self._found: dict[Index, list[tuple[int, int, _Overlap]]] = defaultdict(list)
+        self._found: dict[Index, list[tuple[int, int, _SharedCells]]] = defaultdict(list)
         self._taken: list[TaskRef] = []
 
     @property
@@ -86,10 +94,10 @@ class Turning:
         folder = graph.block(room_for(self.size, self.values.name, self._tiles, self._rows), ())
         done: list[TaskRef] = []
         self._found.clear()
-        for column, where in blocks(self.values.chunks[1:]):
+        for column, where in iterate_blocks(self.values.chunks[1:]):
             bands = self._bands(where)
             cuts = graph.constant("bands", [[own.in_chunk for own in band] for band in bands])
-            starts = edges(self.values.chunks[0]).tolist()
+            starts = chunk_edges(self.values.chunks[0]).tolist()
             stored = [
                 graph.task(
                     "to-disk",
@@ -108,7 +116,7 @@ class Turning:
             for number, band in enumerate(bands):
                 parts = [graph.task("band-part", _band_of, part, number) for part in stored]
                 done.append(graph.task("band", _band, List(*parts)))
-                before = edges([prod(own.shape) for own in band]).tolist()
+                before = chunk_edges([prod(own.shape) for own in band]).tolist()
                 for own, cells in zip(band, before, strict=False):
                     self._found[own.tile].append((len(done) - 1, cells, own))
         parts_by_index: dict[Index, TaskRef] = {(i,): band for i, band in enumerate(done)}
@@ -119,17 +127,17 @@ class Turning:
         self._taken = [graph.block(stored, (number,)) for number in range(len(stored))]
         return self._taken
 
-    def _bands(self, where: tuple[slice, ...]) -> list[list[_Overlap]]:
+    def _bands(self, where: tuple[slice, ...]) -> list[list[_SharedCells]]:
         axes = [
             [
                 (i, slice(a - cells.start, b - cells.start), slice(a - low, b - low))
-                for i, (low, high) in enumerate(pairwise(edges(sizes).tolist()))
+                for i, (low, high) in enumerate(pairwise(chunk_edges(sizes).tolist()))
                 if (a := max(low, cells.start)) < (b := min(high, cells.stop))
             ]
             for cells, sizes in zip(where, self._tiles, strict=True)
         ]
         overlaps = [
-            _Overlap._make(tuple(axis[k] for axis in own) for k in range(3))
+            _SharedCells._make(tuple(axis[k] for axis in own) for k in range(3))
             for own in product(*axes)
         ]
         together = max(_BAND_BYTES // (self._cell_bytes * prod(map(max, self._tiles))), 1)
@@ -139,17 +147,17 @@ class Turning:
         """The rows `start` to `stop` of a tile, as an argument: read only when its task runs."""
         shape = (stop - start, *(sizes[i] for sizes, i in zip(self._tiles, tile, strict=True)))
         found = self._found[tile]
-        layout = _Layout(start, shape, self.values.dtype, [own[1:] for own in found])
+        layout = _WindowLayout(start, shape, self.values.dtype, [own[1:] for own in found])
         return Task(None, layout.filled, List(*(self._taken[band] for band, _, _ in found)))
 
 
-class _Layout(NamedTuple):
+class _WindowLayout(NamedTuple):
     """A window, and for each band with cells of it, how many other cells come first there."""
 
     start: int
     shape: tuple[int, ...]
     dtype: np.dtype
-    overlaps: list[tuple[int, _Overlap]]
+    overlaps: list[tuple[int, _SharedCells]]
 
     def filled(self, bands: list[_Band]) -> np.ndarray:
         out = np.empty(self.shape, self.dtype)
@@ -170,38 +178,38 @@ class _Layout(NamedTuple):
 
 def _stored(
     block: np.ndarray, origin: int, rows: Span, bands: list[list[Any]], folder: str | None
-) -> list[list[_Stretch]]:
+) -> list[list[_BandRows]]:
     block = block[rows[0] - origin : rows[1] - origin]
     return [
-        [_Stretch(*rows, OnDisk((block[(slice(None), *cells)] for cells in band), folder))]
+        [_BandRows(*rows, OnDisk((block[(slice(None), *cells)] for cells in band), folder))]
         for band in bands
     ]
 
 
-def _bundled(parts: list[list[list[_Stretch]]]) -> list[list[_Stretch]]:
+def _bundled(parts: list[list[list[_BandRows]]]) -> list[list[_BandRows]]:
     return [_chained(band) for band in zip(*parts, strict=True)]
 
 
-def _band_of(bands: list[list[_Stretch]], number: int) -> list[_Stretch]:
+def _band_of(bands: list[list[_BandRows]], number: int) -> list[_BandRows]:
     return bands[number]
 
 
-def _chained(parts: Sequence[list[_Stretch]]) -> list[_Stretch]:
+def _chained(parts: Sequence[list[_BandRows]]) -> list[_BandRows]:
     return [stretch for part in parts for stretch in part]
 
 
-def _band(parts: Sequence[list[_Stretch]]) -> _Band:
+def _band(parts: Sequence[list[_BandRows]]) -> _Band:
     return _Band(_chained(parts))
 
 
-def planned(values: Any, tiles: Chunks, spans: Sequence[Span]) -> Turning | None:
+def plan_series_rechunk(values: Any, tiles: Chunks, spans: Sequence[Span]) -> SeriesRechunk | None:
     """The way through a temporary file, if these spans of `values` need it."""
     if not isinstance(values, da.Array):
         return None
-    return turning if (turning := Turning(values, tiles, spans)).pays else None
+    return turning if (turning := SeriesRechunk(values, tiles, spans)).pays else None
 
 
-def turn(graph: Graph, turnings: Sequence[Turning]) -> list[TaskRef]:
+def add_rechunk_tasks(graph: Graph, turnings: Sequence[SeriesRechunk]) -> list[TaskRef]:
     """Add the tasks of all `turnings`, behind one that refuses a disk too small for them."""
     stored = in_one_room([turning.stored() for turning in turnings])
     return [band for t, own in zip(turnings, stored, strict=True) for band in t.add_to(graph, own)]
@@ -209,22 +217,22 @@ def turn(graph: Graph, turnings: Sequence[Turning]) -> list[TaskRef]:
 
 def as_series(arrays: Sequence[Any], tiles: Chunks) -> list[da.Array]:
     """Arrays over (time, *cells) with all their time in one chunk and their cells in `tiles`."""
-    plans = [planned(values, tiles, [(0, len(values))]) for values in arrays]
+    plans = [plan_series_rechunk(values, tiles, [(0, len(values))]) for values in arrays]
     turned = {i: plan for i, plan in enumerate(plans) if plan}
     graph = Graph("series", [arrays[i] for i in turned], tiles)
     # No series is taken into memory while one that it will be used with is still being read.
-    ready = graph.after(turn(graph, list(turned.values()))) if turned else None
+    ready = graph.after(add_rechunk_tasks(graph, list(turned.values()))) if turned else None
     parts = {
         i: {
             (0, *tile): graph.task("series", _when, plan.window(tile, 0, len(arrays[i])), ready)
-            for tile, _ in blocks(tiles)
+            for tile, _ in iterate_blocks(tiles)
         }
         for i, plan in turned.items()
     }
     return [
         graph.array(f"series{i}", parts[i], ((len(values),), *tiles), values.dtype)
         if i in turned
-        else rechunked(gathered(values), ((len(values),), *tiles), hashed=True)
+        else rechunk(gather_steps(values), ((len(values),), *tiles), hashed=True)
         for i, values in enumerate(arrays)
     ]
 

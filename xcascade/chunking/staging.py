@@ -34,7 +34,7 @@ def _rooms(graphs: Sequence[Any]) -> dict[str, Any]:
     return {name: layers[name][name,] for name in sorted(layers) if name.startswith(_ROOM)}
 
 
-def room_needed(arrays: Sequence[da.Array]) -> int:
+def temporary_bytes(arrays: Sequence[da.Array]) -> int:
     """The bytes of temporary data behind `arrays`."""
     return sum(task.args[0] for task in _rooms([array.dask for array in arrays]).values())
 
@@ -59,7 +59,7 @@ def in_one_room(arrays: Sequence[da.Array]) -> list[da.Array]:
     return [_with_layers(array, layers, needs) for array in arrays]
 
 
-def with_one_room(data: xr.Dataset) -> xr.Dataset:
+def share_disk_check(data: xr.Dataset) -> xr.Dataset:
     """`in_one_room` for a result that is joined from several runs."""
     lazy = {name: array.variable for name, array in data.data_vars.items() if array.chunks}
     shared: list[Any] = in_one_room([variable.data for variable in lazy.values()])
@@ -93,7 +93,7 @@ class Staging:
         new = [name for name in staged if name in needed and name not in self._kept]
         wanted = in_one_room([self._resting(array, name) for name in new])
         self._kept |= dict(zip(new, dask.persist(*wanted), strict=True))
-        self.size += room_needed(wanted)
+        self.size += temporary_bytes(wanted)
         return self._resting(array)
 
     def _resting(self, array: da.Array, name: str = "") -> da.Array:

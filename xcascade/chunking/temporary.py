@@ -29,7 +29,7 @@ REMEDY = (
 )
 
 
-def in_units(count: float) -> str:
+def format_bytes(count: float) -> str:
     """A number of bytes for a message."""
     power = int(np.clip(np.log10(max(count, 1) / 0.9995) // 3, 0, 5))
     return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
@@ -53,14 +53,14 @@ def _folder(chosen: str | None) -> str:
     return chosen or (worker and worker.local_directory) or chosen_folder() or tempfile.gettempdir()
 
 
-def lack_of_room(size: float, chosen: str | None) -> str | None:
+def describe_disk_shortage(size: float, chosen: str | None) -> str | None:
     """What is amiss if this machine cannot hold its share of `size` bytes."""
     folder = _folder(chosen)
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        return f"{in_units(size)} of temporary data cannot be written to {folder}: {error.strerror}"
+        return f"{format_bytes(size)} of temporary data cannot be written to {folder}: {error.strerror}"
     if (worker := _worker()) is not None:
         hosts = [a.rpartition(":")[0] for a in sys.modules["distributed"].get_client().nthreads()]
         share = max(hosts.count(worker.address.rpartition(":")[0]), 1) / max(len(hosts), 1)
@@ -68,7 +68,7 @@ def lack_of_room(size: float, chosen: str | None) -> str | None:
         size *= share * min(len(hosts), 2)
     if size > (free := shutil.disk_usage(folder).free):
         return (
-            f"{in_units(size)} of temporary data do not fit into {folder}, where {in_units(free)} "
+            f"{format_bytes(size)} of temporary data do not fit into {folder}, where {format_bytes(free)} "
             "are free"
         )
     return None
@@ -76,7 +76,7 @@ def lack_of_room(size: float, chosen: str | None) -> str | None:
 
 def check_room(size: float, chosen: str | None) -> str | None:
     """The first task of a run. Those that write take the folder from it, and so wait for it."""
-    if lack := lack_of_room(size, chosen):
+    if lack := describe_disk_shortage(size, chosen):
         raise InputError(f"To read the input only once, {lack}. {REMEDY}")
     return chosen
 

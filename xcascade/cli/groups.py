@@ -9,11 +9,11 @@ from typing import Any
 import xarray as xr
 
 from xcascade.cli import options as o
-from xcascade.cli.inputs import chosen, opened, temperature_files
+from xcascade.cli.inputs import open_input, select_places, temperature_files
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadingOptions:
     """What the files do not say of themselves."""
 
     variable: o.Variable = None
@@ -35,7 +35,7 @@ class Reading:
         return o.settings(self.read_option) | own
 
     def rain(self, paths: list[str]) -> xr.Dataset:
-        return opened(paths, **self.hints())
+        return open_input(paths, **self.hints())
 
     def temperature(
         self, paths: list[str] | None, *, beside: xr.Dataset | None = None
@@ -44,18 +44,18 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Places:
+class PlaceOptions:
     """The part of the data that is wanted."""
 
     select: o.Select = None
     near: o.Near = None
 
     def of(self, data: xr.Dataset) -> xr.Dataset:
-        return chosen(data, self.select, self.near)
+        return select_places(data, self.select, self.near)
 
 
 @dataclass(frozen=True)
-class Levels:
+class LevelOptions:
     """Which depths are wanted, and how they are estimated."""
 
     durations: o.Durations = None
@@ -72,7 +72,7 @@ class Levels:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ChangeOptions:
     """Which periods are compared, and how they are simulated."""
 
     reference: o.Reference = "1971-2000"

@@ -23,7 +23,7 @@ def read_with(paths: list[str], options: dict[str, Any]) -> xr.Dataset:
     return read(paths, **options)
 
 
-def opened(paths: list[str], read_option: list[str] | None = None, **hints: Any) -> xr.Dataset:
+def open_input(paths: list[str], read_option: list[str] | None = None, **hints: Any) -> xr.Dataset:
     """`read`, described in a line, and made lazy, so that results stream to their file."""
     options = settings(read_option) | {k: v for k, v in hints.items() if v is not None}
     data = describe(read_with(paths, options))
@@ -42,7 +42,7 @@ def describe(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
-def observations(paths: list[str] | None) -> tuple[xr.Dataset, xr.Dataset | None] | None:
+def open_observations(paths: list[str] | None) -> tuple[xr.Dataset, xr.Dataset | None] | None:
     """The rain and the temperature in the files of --observed, each on its own time axis."""
     from xcascade.io.read import read
 
@@ -53,12 +53,12 @@ def observations(paths: list[str] | None) -> tuple[xr.Dataset, xr.Dataset | None
             "Give --observed once for the rain and at most once more for the temperature; "
             "quote a pattern for many files."
         )
-    from xcascade.cf.find import candidates
+    from xcascade.cf.find import find_candidates
 
     records = sorted(
-        (describe(read(path)) for path in paths), key=lambda d: not candidates(d, "pr")
+        (describe(read(path)) for path in paths), key=lambda d: not find_candidates(d, "pr")
     )
-    if len(records) > 1 and candidates(records[1], "pr"):
+    if len(records) > 1 and find_candidates(records[1], "pr"):
         raise InputError("Both files of --observed hold rain; give them as one quoted pattern.")
     return records[0], records[1] if len(records) > 1 else None
 
@@ -70,20 +70,20 @@ def temperature_files(
     from xcascade.cf.find import temperature_kinds
 
     if paths:
-        return opened(paths, temperature_units=units)
+        return open_input(paths, temperature_units=units)
     return beside if beside is not None and temperature_kinds(beside) else None
 
 
-def chosen(data: xr.Dataset, select: list[str] | None, near: list[str] | None) -> xr.Dataset:
+def select_places(data: xr.Dataset, select: list[str] | None, near: list[str] | None) -> xr.Dataset:
     """The part of `data` that --select and --near name."""
-    from xcascade.cf.space.select import by_labels, by_places
+    from xcascade.cf.space.select import select_labels, select_nearest
 
     for pair in select or []:
         name, equals, text = pair.partition("=")
         if not equals:
             raise InputError(f"--select {pair} lacks a value; write NAME=VALUE.")
-        data = by_labels(data, name, text)
-    return by_places(data, [_place(text) for text in near]) if near else data
+        data = select_labels(data, name, text)
+    return select_nearest(data, [_place(text) for text in near]) if near else data
 
 
 def _place(text: str) -> tuple[float, float]:
@@ -94,7 +94,7 @@ def _place(text: str) -> tuple[float, float]:
     return lat, lon
 
 
-def files_of(*sources: list[str] | str | Path | None) -> list[Path]:
+def list_input_files(*sources: list[str] | str | Path | None) -> list[Path]:
     """Every file or store behind some arguments. Shipped parameters have none."""
     from xcascade.generators.ready import READY
     from xcascade.io.common.paths import find_files

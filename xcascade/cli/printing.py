@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.axes.durations import spelled
-from xcascade.cf.roles import role
+from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.roles import coordinate_role
 
 _MOST_ROWS = 120
 _MOST_STATIONS = 8
@@ -18,7 +18,7 @@ def print_change(result: xr.Dataset) -> None:
     """The change with its range; of an ensemble, its median and the ensemble's range."""
     names = ["change", "change_lower", "change_upper"]
     title = f"Change in % from {result.attrs.get('reference', 'the reference period')}"
-    if any(role(dim, result[dim]) == "run" for dim in result["change"].dims):
+    if any(coordinate_role(dim, result[dim]) == "run" for dim in result["change"].dims):
         result = result if "change_median" in result else result.cascade.summarize()
         names = ["change_median", "ensemble_lower", "ensemble_upper"]
         title += ", median of the runs"
@@ -33,7 +33,7 @@ def print_depths(result: xr.Dataset) -> None:
 def _print(result: xr.Dataset, names: list[str], title: str, number: str) -> None:
     values = result[[name for name in names if name in result]].reset_coords(drop=True).compute()
     dims = values[names[0]].dims
-    rows = [d for d in dims if role(d, result[d]) == "scenario"]
+    rows = [d for d in dims if coordinate_role(d, result[d]) == "scenario"]
     rows += [d for d in ("period", "duration") if d in dims]
     stations = [d for d in dims if d not in rows and values[d].dtype.kind in "OUT"]
     if len(stations) == 1 and values.sizes[stations[0]] <= _MOST_STATIONS:
@@ -62,7 +62,10 @@ def _table(values: xr.Dataset, rows: list[Hashable], number: str) -> str:
     stacked = values.to_dataarray("bound").transpose(*rows, "return_period", "bound").values
     texts = [[cell(*entry) for entry in row] for row in stacked.reshape(-1, *stacked.shape[-2:])]
     labels = [
-        [spelled(int(label)) if dim == "duration" else str(label) for label in values[dim].values]
+        [
+            format_duration(int(label)) if dim == "duration" else str(label)
+            for label in values[dim].values
+        ]
         for dim in rows
     ]
     columns = [f"{years:g} years" for years in values["return_period"].values]

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from xcascade.cli.groups import flattened
-from xcascade.cli.scheduler import Running
+from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
 from xcascade.io.common.files import check_free
 
@@ -61,7 +61,7 @@ class Target:
     def save(
         self,
         result: xr.Dataset,
-        running: Running,
+        running: SchedulerOptions,
         options: Mapping[str, Any],
         *,
         draw: Callable[[xr.Dataset], Any] | None = None,
@@ -72,11 +72,11 @@ class Target:
         `options` are the command's own.
         """
         from xcascade.io.write import write
-        from xcascade.io.writers.estimate import estimate
+        from xcascade.io.writers.estimate import estimate_size
         from xcascade.io.writers.zarr_store import file_stamps
 
         if options.get("dry_run"):
-            print(estimate(result, self.output, running.threads))
+            print(estimate_size(result, self.output, running.threads))
             return
         identity = {"input files": file_stamps(self.inputs), **_settings(options)}
         # A result that is written piece by piece is read back, not computed again.
@@ -93,7 +93,7 @@ class Target:
             show(result)
         print(f"Wrote {self.output}")
         if self.plot is not None and draw is not None:
-            from xcascade.io.writers.picture import saved
+            from xcascade.io.writers.picture import save_figure
 
-            saved(draw, result, self.plot, self.overwrite)
+            save_figure(draw, result, self.plot, self.overwrite)
             print(f"Wrote {self.plot}")

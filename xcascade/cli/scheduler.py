@@ -19,7 +19,7 @@ _MOST_WORKERS = 1024
 
 
 @dataclass
-class Running:
+class SchedulerOptions:
     """A context in which Dask uses threads, local workers or a cluster."""
 
     workers: o.Workers = None
@@ -36,7 +36,7 @@ class Running:
         self._client: Any = None
         self._stack = ExitStack()
 
-    def __enter__(self) -> "Running":
+    def __enter__(self) -> "SchedulerOptions":
         with ExitStack() as stack:
             if (folder := self.temporary_directory) is not None:
                 import dask

@@ -12,7 +12,7 @@ from dask.task_spec import List
 from xcascade.cf.series import Series
 from xcascade.cf.space.grid import horizontal_dims
 from xcascade.cf.space.identity import places_in_km
-from xcascade.chunking.graph import Graph, blocks, chunks_of, edges, rechunked
+from xcascade.chunking.graph import Graph, chunk_edges, chunks_of, iterate_blocks, rechunk
 from xcascade.disaggregation.range_search import LENGTHS, fitted_ranges
 from xcascade.disaggregation.simulation import tile_cells
 from xcascade.errors import InputError
@@ -45,7 +45,7 @@ def with_ranges(params: Parameters, series: Series, temperature: Series | None) 
     stride = -(-series.axis.days * chosen.size // _CELL_DAYS)
     days = np.flatnonzero(np.arange(series.axis.days) // _RUN_OF_DAYS % stride == 0)
     inputs = [
-        None if s is None else rechunked(s.data.data, chunks_of(s.data.data))
+        None if s is None else rechunk(s.data.data, chunks_of(s.data.data))
         for s in (series, temperature)
     ]
     arrays, own = params.arrays(), params.cells
@@ -101,8 +101,8 @@ def _chosen_cells(cells: xr.DataArray, places: np.ndarray, days: int) -> np.ndar
 def _sampled(graph: Graph, values: Any, per_day: int, days: np.ndarray, chosen: np.ndarray) -> Any:
     """A task for the (day, step, cell) values of some days and cells."""
     at = np.array(np.unravel_index(chosen, values.shape[1:]))
-    cuts, parts, targets = edges(values.chunks[0]) // per_day, [], []
-    for index, where in blocks(values.chunks[1:]):
+    cuts, parts, targets = chunk_edges(values.chunks[0]) // per_day, [], []
+    for index, where in iterate_blocks(values.chunks[1:]):
         corner, end = (np.array([[getattr(s, side)] for s in where]) for side in ("start", "stop"))
         columns = np.flatnonzero(((at >= corner) & (at < end)).all(axis=0))
         for i in range(cuts.size - 1) if columns.size else ():

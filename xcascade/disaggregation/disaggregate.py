@@ -9,11 +9,11 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, spelled
+from xcascade.cf.axes.durations import Duration, format_duration
 from xcascade.cf.axes.time import DAY
 from xcascade.cf.find import Source, temperature_kinds
-from xcascade.cf.series import NO_HINTS, Hints, Series, rain
-from xcascade.chunking.graph import chunks_of, edges, even, tiled
+from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
+from xcascade.chunking.graph import chunk_edges, chunks_of, cut_into_tiles, split_evenly
 from xcascade.disaggregation.simulation import (
     Simulation,
     Tile,
@@ -23,7 +23,7 @@ from xcascade.disaggregation.simulation import (
 from xcascade.disaggregation.tiling import Tiling
 from xcascade.errors import InputError, warn
 from xcascade.generators.cascade import Cascade
-from xcascade.generators.parameters import Stored, load
+from xcascade.generators.parameters import Stored, load_parameters
 
 _CHUNK_VALUES = 2**24
 # Zarr writes chunks of a month ten times as fast as chunks of a day.
@@ -44,8 +44,8 @@ def disaggregate(
     hints: Hints = NO_HINTS,
 ) -> xr.Dataset:
     """`pr` over sample, time and the other dimensions of `source`."""
-    loaded, numbers = load(params), sample_range(samples)
-    series = rain(source, hints, daily=None)
+    loaded, numbers = load_parameters(params), sample_range(samples)
+    series = normalise_rain(source, hints, daily=None)
     if "sample" in series.data.dims:
         raise InputError("The data has a 'sample' already; rename it, to 'member' say.")
     warmth = temperature_needed(series, source, temperature, loaded, hints)
@@ -71,7 +71,7 @@ def disaggregate(
         },
     )
     given = series.axis.step
-    amounts = "daily amounts" if given == DAY else f"amounts of {spelled(given)}"
+    amounts = "daily amounts" if given == DAY else f"amounts of {format_duration(given)}"
     return run.labelled(fine, f"Rain disaggregated from {amounts}")
 
 
@@ -104,16 +104,16 @@ def simulated(run: Simulation, samples: range) -> Any:
 def _lazily(run: Simulation, samples: range) -> da.Array:
     per_day, days = 1440 // run.step, run.rain.axis.days
     shortest = days if run.halo is None else min(_CHUNK_DAYS, days)
-    cells = tiled(chunks_of(run.rain.data.data)[1:], _CHUNK_VALUES // (shortest * per_day))
+    cells = cut_into_tiles(chunks_of(run.rain.data.data)[1:], _CHUNK_VALUES // (shortest * per_day))
     cells = tuple(map(_uniform, cells))
     day_values = per_day * prod(map(max, cells))
-    lengths = _uniform(even(days, max(_CHUNK_VALUES // day_values, shortest)))
+    lengths = _uniform(split_evenly(days, max(_CHUNK_VALUES // day_values, shortest)))
     together = max(_CHUNK_VALUES // (day_values * lengths[0]), 1)
     tiling = Tiling(run, "tiles", cells, lengths, periods=[(0, days)] if run.halo is None else ())
     watches = {index: tiling.watch() for index in tiling.columns}
     parts = {
         (i, *index): tiling.tile(index, start, stop, watches[index])
-        for i, (start, stop) in enumerate(pairwise(edges(lengths).tolist()))
+        for i, (start, stop) in enumerate(pairwise(chunk_edges(lengths).tolist()))
         for index in tiling.columns
     }
     tiles = tiling.graph.array(

@@ -14,30 +14,30 @@ import xarray as xr
 from dask.task_spec import List, TaskRef
 
 from xcascade.cf.find import Source, temperature_kinds
-from xcascade.cf.series import NO_HINTS, Hints, Series, labelled, rain
+from xcascade.cf.series import NO_HINTS, Hints, Series, label_result, normalise_rain
 from xcascade.cf.space.grid import cell_size
 from xcascade.cf.space.identity import cell_ids
 from xcascade.chunking.graph import (
     Chunks,
     Graph,
     Index,
-    blocks,
+    chunk_edges,
     chunks_of,
-    edges,
-    even,
-    rechunked,
-    tiled,
+    cut_into_tiles,
+    iterate_blocks,
+    rechunk,
+    split_evenly,
 )
-from xcascade.chunking.temporary import REMEDY, chosen_folder, lack_of_room
+from xcascade.chunking.temporary import REMEDY, chosen_folder, describe_disk_shortage
 from xcascade.disaggregation.coherence import with_ranges
 from xcascade.disaggregation.suitability import valid_area
 from xcascade.disaggregation.wet_record import Kept, WetChunk, portions
 from xcascade.errors import InputError, warn
 from xcascade.generators import resolve
 from xcascade.generators.base import Arrays, Generator, Options
-from xcascade.generators.parameter_format import COMMON, build
+from xcascade.generators.parameter_format import COMMON, build_parameters
 from xcascade.generators.parameters import Parameters
-from xcascade.generators.record import Largest, Record, Stats
+from xcascade.generators.record import LargestValues, ObservedChunk, Stats
 from xcascade.kernels.boxes.observed import MISSING, PER_MM, finest_level
 from xcascade.kernels.noise import derive_each
 from xcascade.prepare.daily_temperature import temperature_for
@@ -69,7 +69,7 @@ def fit(
 ) -> xr.Dataset:
     """Parameters for each cell of `source`, or for each pool of cells."""
     kind, options = resolve(generator)
-    series = rain(source, hints, daily=False)
+    series = normalise_rain(source, hints, daily=False)
     warmth = None
     if temperature is not None or predictor is not None:
         warmth = temperature_for(
@@ -106,9 +106,9 @@ def fit_series(
             f"is {_FEWEST_DAYS}. Give several years{hint}."
         )
     kept = tuple(dim for dim in cells.dims if dim not in pooled)
-    job = _Job(model, series.axis.first_day, series.axis.days, series.axis.days * pool_size)
-    built = build(model, _arrays(job, series, temperature, kept), kept)
-    result = labelled(
+    job = _FitJob(model, series.axis.first_day, series.axis.days, series.axis.days * pool_size)
+    built = build_parameters(model, _arrays(job, series, temperature, kept), kept)
+    result = label_result(
         built,
         series,
         f"Parameters of the '{model.name}' generator",
@@ -148,7 +148,7 @@ def _too_dry(wet: int, valid: int) -> InputError:
 
 
 @dataclass(frozen=True)
-class _Job:
+class _FitJob:
     generator: Generator[Any]
     first_day: int
     days: int
@@ -160,7 +160,7 @@ class _Job:
 
 
 @dataclass(frozen=True)
-class _Tile:
+class _FitTile:
     """Some cells that follow each other in one column of chunks, and the set of each."""
 
     cells: range
@@ -169,7 +169,7 @@ class _Tile:
     count: int
 
 
-def _chunks(job: _Job, series: Series, kept: tuple[Hashable, ...]) -> tuple[Chunks, Chunks]:
+def _chunks(job: _FitJob, series: Series, kept: tuple[Hashable, ...]) -> tuple[Chunks, Chunks]:
     """The chunks in which the record is read, and the tiles of cells in which it is counted."""
     own, per_day = chunks_of(series.data.data), series.axis.steps_per_day
     most = job.generator.sets_at_once
@@ -177,14 +177,16 @@ def _chunks(job: _Job, series: Series, kept: tuple[Hashable, ...]) -> tuple[Chun
         most = _TASK_VALUES // series.axis.size
     elif series.lazy and not kept:  # The statistics of one pool are small.
         most = _POOLED_VALUES // (_TASK_DAYS * per_day)
-    tiles = tiled(own[1:], most)
+    tiles = cut_into_tiles(own[1:], most)
     read = own[1:] if series.lazy else tiles
     days = max(_TASK_VALUES // (per_day * prod(map(max, read))), _TASK_DAYS)
-    lengths = tuple(per_day * part for size in own[0] for part in even(size // per_day, days))
+    lengths = tuple(
+        per_day * part for size in own[0] for part in split_evenly(size // per_day, days)
+    )
     return (lengths, *read), tiles
 
 
-def _groups(job: _Job, cuts: np.ndarray, steps_a_day: int) -> list[tuple[int, int]]:
+def _groups(job: _FitJob, cuts: np.ndarray, steps_a_day: int) -> list[tuple[int, int]]:
     """Stretches of days that end where chunks do."""
     least = max(_TASK_VALUES // steps_a_day // 2, _TASK_DAYS)
     ends = [0]
@@ -201,23 +203,23 @@ def _room(series: Series, temperature: Series | None) -> int:
 
 
 def _arrays(
-    job: _Job, series: Series, temperature: Series | None, kept: tuple[Hashable, ...]
+    job: _FitJob, series: Series, temperature: Series | None, kept: tuple[Hashable, ...]
 ) -> dict[str, Any]:
     cells, per_day = series.cells, series.axis.steps_per_day
     read, tiling = _chunks(job, series, kept)
-    values = rechunked(series.data.data, read)
-    cuts = edges(values.chunks[0]) // per_day
+    values = rechunk(series.data.data, read)
+    cuts = chunk_edges(values.chunks[0]) // per_day
     groups = _groups(job, cuts, per_day * prod(map(max, tiling)))
     reaches = [(max(start - job.halo, 0), min(stop + job.halo, job.days)) for start, stop in groups]
     warmth = None
     if temperature is not None:
         lengths = tuple(stop - start for start, stop in groups)
-        warmth = rechunked(temperature.data.data, (lengths, *read[1:]))
+        warmth = rechunk(temperature.data.data, (lengths, *read[1:]))
     ids = cell_ids(cells, quiet=True)
     graph = Graph("fit", job, values, warmth, kept, ids)
     axes = [cells.dims.index(dim) for dim in kept]
     tiles = {}
-    for index, where in blocks(tiling):
+    for index, where in iterate_blocks(tiling):
         column, own = _within(where, read[1:])
         tiles[index] = column, graph.constant("cells", _tile(own, ids[where], axes))
 
@@ -225,7 +227,7 @@ def _arrays(
     together = (max(n) if axis in axes else sum(n) for axis, n in enumerate(read[1:]))
     large = series.lazy and series.axis.size * prod(together) > _HELD_VALUES
     folder: Any = False
-    if large and (lack := lack_of_room(_room(series, temperature), chosen_folder())):
+    if large and (lack := describe_disk_shortage(_room(series, temperature), chosen_folder())):
         warn(f"The record is read once for each of {passes} passes, because {lack}. {REMEDY}")
     elif large:
         folder = chosen_folder()
@@ -236,7 +238,7 @@ def _arrays(
                 graph.task("wet-steps", WetChunk.of, block((i, *column)), per_day, int(day), folder)
                 for i, day in enumerate(cuts[:-1])
             ]
-            for column, _ in blocks(read[1:])
+            for column, _ in iterate_blocks(read[1:])
         }
 
     wet = sparse(functools.partial(graph.block, values))
@@ -273,7 +275,7 @@ def _arrays(
             tuple(part.stop - part.start for part in where),
             len(known) == 1,
         )
-        for pool, where in blocks(chunks)
+        for pool, where in iterate_blocks(chunks)
     }
     sizes = {k: len(v[1] if isinstance(v, tuple) else v) for k, v in job.generator.labels().items()}
     entries = {
@@ -291,16 +293,16 @@ def _within(where: tuple[slice, ...], chunks: Chunks) -> tuple[Index, range]:
     """The chunk that holds a tile of `tiled`, and the tile's cells in it, which are unbroken."""
     column, first = [], 0
     for part, sizes in zip(where, chunks, strict=True):
-        cuts = edges(sizes)
+        cuts = chunk_edges(sizes)
         column.append(i := int(np.searchsorted(cuts, part.start, "right")) - 1)
         first = first * sizes[i] + part.start - int(cuts[i])
     return tuple(column), range(first, first + prod(part.stop - part.start for part in where))
 
 
-def _tile(cells: range, ids: np.ndarray, axes: list[int]) -> _Tile:
+def _tile(cells: range, ids: np.ndarray, axes: list[int]) -> _FitTile:
     shape = [size if axis in axes else 1 for axis, size in enumerate(ids.shape)]
     sets = np.broadcast_to(np.arange(prod(shape), dtype=np.int32).reshape(shape), ids.shape)
-    return _Tile(cells, np.ravel(ids), sets.ravel(), prod(shape))
+    return _FitTile(cells, np.ravel(ids), sets.ravel(), prod(shape))
 
 
 def _by_cell(temperature: np.ndarray, folder: Any) -> Kept:
@@ -308,11 +310,11 @@ def _by_cell(temperature: np.ndarray, folder: Any) -> Kept:
 
 
 def _count(
-    job: _Job,
+    job: _FitJob,
     number: int,
     chunks: list[WetChunk],
     temperature: Kept | None,
-    tile: _Tile,
+    tile: _FitTile,
     days: tuple[int, int],
     known: Stats,
 ) -> Stats:
@@ -340,7 +342,7 @@ def _count(
             length = measured.stop - measured.start
             flat = temperature.part(0, low * length, high * length)
             warmth[:, measured] = flat.reshape(-1, length)[own - own[0]]
-        record = Record(
+        record = ObservedChunk(
             steps,
             daily,
             warmth.ravel(),
@@ -355,7 +357,7 @@ def _count(
     return found[0]
 
 
-def _drawn(tile: _Tile, shares: np.ndarray, days: tuple[int, int], origin: int) -> np.ndarray:
+def _drawn(tile: _FitTile, shares: np.ndarray, days: tuple[int, int], origin: int) -> np.ndarray:
     """Over (cell, day), each set's share of the days: runs that a hash of place and date picks."""
     if shares.min() >= 1:
         return np.ones((tile.ids.size, 1), bool)
@@ -364,15 +366,15 @@ def _drawn(tile: _Tile, shares: np.ndarray, days: tuple[int, int], origin: int) 
     return (luck.reshape(-1, runs.size) / 2**64 <= shares[tile.sets, None])[:, which]
 
 
-def _common(record: Record) -> Stats:
+def _common(record: ObservedChunk) -> Stats:
     wet = record.wet_days
     measured = wet[~np.isnan(record.temperature[wet])]
     return {
         "valid_days": record.tally(np.flatnonzero((record.daily != MISSING) & (record.set >= 0))),
         "wet_days": record.tally(wet),
-        "warm_limit": Largest.of(record, measured, record.temperature[measured], _WARM),
-        "cold_limit": Largest.of(record, measured, -record.temperature[measured], _WARM),
-        "heavy_limit": Largest.of(record, wet, record.daily[wet] / PER_MM, _HEAVY),
+        "warm_limit": LargestValues.of(record, measured, record.temperature[measured], _WARM),
+        "cold_limit": LargestValues.of(record, measured, -record.temperature[measured], _WARM),
+        "heavy_limit": LargestValues.of(record, wet, record.daily[wet] / PER_MM, _HEAVY),
     }
 
 

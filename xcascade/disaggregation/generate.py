@@ -8,15 +8,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, spelled
+from xcascade.cf.axes.durations import Duration, format_duration
 from xcascade.cf.axes.time import DAY, TimeAxis, day_number
 from xcascade.cf.provenance import INPUT
 from xcascade.cf.series import Series
-from xcascade.chunking.graph import chunks_of, even, tiled
-from xcascade.disaggregation.simulation import Cells, Simulation, sample_range
+from xcascade.chunking.graph import chunks_of, cut_into_tiles, split_evenly
+from xcascade.disaggregation.simulation import Simulation, TileCells, sample_range
 from xcascade.disaggregation.tiling import Tiling
 from xcascade.errors import InputError, warn
-from xcascade.generators.parameters import Stored, load
+from xcascade.generators.parameters import Stored, load_parameters
 from xcascade.generators.parametric.events import EventsGenerator
 from xcascade.kernels.noise import series_keys
 
@@ -48,7 +48,7 @@ def generate(
     step
         By default the finest that the parameters can make.
     """
-    loaded, numbers = load(params), sample_range(samples)
+    loaded, numbers = load_parameters(params), sample_range(samples)
     if not isinstance(loaded.generator, EventsGenerator):
         raise InputError(
             f"The '{loaded.generator.name}' generator needs daily rain: use disaggregate. Only "
@@ -70,7 +70,7 @@ def generate(
     if fine.size > _MOST_STEPS:
         raise InputError(
             f"At most {int(_MOST_STEPS / fine.steps_per_day / 366):,} years can be made in steps "
-            f"of {spelled(run.step)}. For more rain, raise samples or step."
+            f"of {format_duration(run.step)}. For more rain, raise samples or step."
         )
     result = xr.Dataset(
         {"pr": (("sample", *daily.dims), _lazily(run, numbers), run.rain_attrs)},
@@ -102,8 +102,8 @@ def _days(years: int | tuple[int, int]) -> TimeAxis:
 def _lazily(run: Simulation, samples: range) -> da.Array:
     per_day, days = DAY // run.step, run.rain.axis.days
     # Every chunk walks through the pulses before it, so chunks are long rather than wide.
-    length = max(even(days, _CHUNK_VALUES // per_day))
-    cells = tiled(chunks_of(run.rain.data.data)[1:], _CHUNK_VALUES // (length * per_day))
+    length = max(split_evenly(days, _CHUNK_VALUES // per_day))
+    cells = cut_into_tiles(chunks_of(run.rain.data.data)[1:], _CHUNK_VALUES // (length * per_day))
     cells = da.core.normalize_chunks(tuple(map(max, cells)), run.sets.shape)
     together = max(_CHUNK_VALUES // (length * per_day * prod(map(max, cells))), 1)
     tiling = Tiling(run, "generate", cells)
@@ -128,7 +128,7 @@ def _lazily(run: Simulation, samples: range) -> da.Array:
 
 
 def _generate(
-    samples: np.ndarray, days: np.ndarray, cells: Cells, seed: int, step: int
+    samples: np.ndarray, days: np.ndarray, cells: TileCells, seed: int, step: int
 ) -> np.ndarray:
     generator, tables = cells.generator, cells.tables
     assert isinstance(generator, EventsGenerator)

@@ -8,12 +8,12 @@ import xarray as xr
 
 from xcascade.cf.axes.durations import Duration
 from xcascade.cf.axes.time import DAY
-from xcascade.cf.series import NO_HINTS, rain
+from xcascade.cf.series import NO_HINTS, normalise_rain
 from xcascade.cf.space.identity import cell_ids
 from xcascade.disaggregation.simulation import Simulation, Tile, temperature_needed
 from xcascade.errors import InputError
 from xcascade.generators.base import Batch
-from xcascade.generators.parameters import Stored, load
+from xcascade.generators.parameters import Stored, load_parameters
 from xcascade.kernels.gufuncs import CELL_FILLER, gufunc
 from xcascade.kernels.noise import series_keys
 
@@ -33,7 +33,7 @@ def cascade(
     shape = np.broadcast_shapes(sample.shape, *loops)
     if sample.dtype.kind not in "iu" or (sample < 0).any():
         raise InputError("sample must hold whole numbers from 0 on, such as np.arange(30).")
-    loaded = load(params)
+    loaded = load_parameters(params)
     names = {"pr": ("pr", "mm"), "tas": (loaded.generator.predictor or "tas", "degC")}
     rows = {k: np.broadcast_to(v, (*shape, days)).reshape(-1, days) for k, v in daily.items()}
     where = {name: np.broadcast_to(values, shape).ravel() for name, values in place.items()}
@@ -41,7 +41,7 @@ def cascade(
         {names[k][0]: (("row", "time"), v, {"units": names[k][1]}) for k, v in rows.items()},
         {"time": ("time", np.arange(days), time), "row": np.arange(len(rows["pr"]))},
     ).assign_coords({name: ("row", values) for name, values in where.items()})
-    series = rain(source, daily=True)
+    series = normalise_rain(source, daily=True)
     warmth = temperature_needed(series, source, None, loaded, NO_HINTS)
     run = Simulation(series, warmth, loaded, seed=seed, step=step, max_distance=50, coherent=False)
     tile, slots = run.tile(), np.empty(DAY // run.step, np.int8)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xcascade.disaggregation.simulation import Cells
+from xcascade.disaggregation.simulation import TileCells
 from xcascade.errors import InputError
 from xcascade.generators.base import Batch
 from xcascade.generators.cascade import Workspace, wet_days
@@ -97,11 +97,11 @@ def _ranges(size: float, exponent: float) -> np.ndarray:
     return np.clip(2.0**size * (LENGTHS / _PIVOT) ** exponent, 0.01, 1e5).astype(np.float32)
 
 
-class _Trials:
+class _RangeTrials:
     """Disaggregates the sample's days, each time with other random numbers."""
 
     def __init__(
-        self, cells: Cells, places: np.ndarray, rain: np.ndarray, temperature: np.ndarray | None
+        self, cells: TileCells, places: np.ndarray, rain: np.ndarray, temperature: np.ndarray | None
     ) -> None:
         self._cells, self._places, self._work, self._made = cells, places, Workspace(), 0
         self._daily = daily = np.where(cells.sets >= 0, rain.sum(axis=1), np.float32(np.nan))
@@ -162,10 +162,10 @@ def _quadratic(points: np.ndarray) -> np.ndarray:
 
 
 def fitted_ranges(
-    cells: Cells, places: np.ndarray, rain: np.ndarray, temperature: np.ndarray | None
+    cells: TileCells, places: np.ndarray, rain: np.ndarray, temperature: np.ndarray | None
 ) -> np.ndarray:
     """The range in km for each of `LENGTHS`, from `rain` over (day, step, cell)."""
-    trials = _Trials(cells, places, rain, temperature)
+    trials = _RangeTrials(cells, places, rain, temperature)
     extent = np.linalg.norm(places - places.mean(axis=0), axis=1).max() * 2
     low, high = _SMALLEST, np.log2(_WIDEST * extent)
     while high - low > 1:

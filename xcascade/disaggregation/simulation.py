@@ -8,11 +8,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, minutes, spelled
+from xcascade.cf.axes.durations import Duration, format_duration, to_minutes
 from xcascade.cf.axes.time import DAY
 from xcascade.cf.find import Source, temperature_kinds
-from xcascade.cf.provenance import parameters_named
-from xcascade.cf.series import Hints, Series, labelled, rain_attrs
+from xcascade.cf.provenance import describe_parameters
+from xcascade.cf.series import Hints, Series, label_result, rain_attrs
 from xcascade.cf.space.identity import cell_ids, places_in_km, run_ids
 from xcascade.disaggregation.suitability import (
     RangeWatch,
@@ -27,7 +27,7 @@ from xcascade.generators.parameter_format import options_text
 from xcascade.generators.parameters import Parameters, checked_ranges, fitted_range, usable_sets
 from xcascade.kernels.noise import series_keys
 from xcascade.prepare.daily_temperature import temperature_for
-from xcascade.prepare.nearest_cells import Match, between_points, nearest
+from xcascade.prepare.nearest_cells import CellMatch, distance_between_points, match_nearest
 
 _MOST_SAMPLES = 100_000
 _INPUT_STEPS = (15, 30, 60, 120, 180, 240, 360, 480, 720, DAY)
@@ -39,7 +39,7 @@ _COHERENCE = {False: "none: cells are independent", True: "splits follow a Gauss
 
 
 @dataclass(frozen=True)
-class Cells:
+class TileCells:
     """The cells of one tile, flattened, with the parameters that they need."""
 
     generator: Generator[Any]
@@ -66,7 +66,7 @@ class Cells:
 class Tile:
     """Some days of some cells, with a halo."""
 
-    cells: Cells
+    cells: TileCells
     rain: np.ndarray  # (day, cell); NaN in cells without parameters
     temperature: np.ndarray
     first_day: int
@@ -143,7 +143,7 @@ def checked_step(generator: Generator[Any], step: Duration | None, given: int) -
     """The step of the result in minutes, for input in steps of `given` minutes."""
     steps = generator.steps()
     if given < DAY:
-        has = f"The rain has steps of {spelled(given)}"
+        has = f"The rain has steps of {format_duration(given)}"
         if not generator.splits_hours:
             raise InputError(
                 f"{has}, but these '{generator.name}' parameters can split only whole days. Use "
@@ -151,20 +151,20 @@ def checked_step(generator: Generator[Any], step: Duration | None, given: int) -
             )
         if given not in _INPUT_STEPS:
             raise InputError(
-                f"{has}, but only steps of {', '.join(map(spelled, _INPUT_STEPS))} can be split. "
+                f"{has}, but only steps of {', '.join(map(format_duration, _INPUT_STEPS))} can be split. "
                 "A fine record goes to fit or return_levels as it is."
             )
         if not (steps := [own for own in steps if given % own == 0 and own < min(given, 61)]):
             raise InputError(
-                f"{has}, which parameters from a record of {spelled(generator.record_step)} "
+                f"{has}, which parameters from a record of {format_duration(generator.record_step)} "
                 "cannot split. Fit on a finer record, or use 'central_europe'."
             )
-    chosen = steps[0] if step is None else minutes(step)
+    chosen = steps[0] if step is None else to_minutes(step)
     if chosen not in steps:
-        of = f" from rain in steps of {spelled(given)}" * (given < DAY)
+        of = f" from rain in steps of {format_duration(given)}" * (given < DAY)
         raise InputError(
-            f"These parameters make steps of {', '.join(map(spelled, steps))}{of}, not "
-            f"{spelled(chosen)}. Choose one of them, or fit on a finer record."
+            f"These parameters make steps of {', '.join(map(format_duration, steps))}{of}, not "
+            f"{format_duration(chosen)}. Choose one of them, or fit on a finer record."
         )
     return chosen
 
@@ -190,7 +190,7 @@ class Simulation:
         self.generator: Generator[Any] = params.generator
         self.step: int = checked_step(self.generator, step, rain.axis.step)
         self.halo: int | None = self.generator.halo(self.step)
-        self.match: Match = nearest(params.cells, rain.cells, max_distance=max_distance)
+        self.match: CellMatch = match_nearest(params.cells, rain.cells, max_distance=max_distance)
         self.ids = cell_ids(rain.cells)
         self.sets = self.match.index.variable.set_dims(dict(rain.cells.sizes)).values
         self.arrays = params.arrays()
@@ -203,7 +203,7 @@ class Simulation:
         warn_of_hours(self.generator.name, rain.axis.step)
         km = self.match.distance
         warn_of_distance(
-            between_points(params.cells, rain.cells) if km is None else km, max_distance
+            distance_between_points(params.cells, rain.cells) if km is None else km, max_distance
         )
 
     @property
@@ -255,14 +255,14 @@ class Simulation:
         fitted_on_synthetic = self.params.dataset.attrs.get("synthetic") == "yes"
         if fitted_on_synthetic and not self.rain.synthetic:
             title += " (parameters from synthetic data)"
-        return labelled(
+        return label_result(
             result,
             self.rain,
             title,
             xcascade_generator=self.generator.name,
             xcascade_options=options_text(self.generator),
             xcascade_seed=self.seed,
-            xcascade_parameters=parameters_named(self.params.dataset),
+            xcascade_parameters=describe_parameters(self.params.dataset),
             xcascade_temperature=self.temperature and self.temperature.input,
             table_adjustment=self.params.dataset.attrs.get("table_adjustment"),
             input_step=self.rain.axis.step if self.rain.axis.step < DAY else None,
@@ -280,7 +280,7 @@ def tile_cells(
     ids: np.ndarray,
     places: np.ndarray | None = None,
     runs: np.ndarray | None = None,
-) -> Cells:
+) -> TileCells:
     """Cells with the tables of their sets. `arrays` have `set_axes` axes that `sets` index flat."""
     distinct, own = np.unique(np.ravel(sets), return_inverse=True)
     fields = {name: field for name, field in generator.fields().items() if field.needed}
@@ -298,11 +298,11 @@ def tile_cells(
         field = NoiseField(places.reshape(-1, 3), np.ravel(runs), arrays["coherence_box"], ranges)
     rows = np.where(usable, np.cumsum(usable) - 1, -1).astype(np.int32)[own]
     limits = fitted_range(chosen)[:, own]
-    return Cells(generator, np.shape(ids), np.ravel(ids), rows, tables, limits, field)
+    return TileCells(generator, np.shape(ids), np.ravel(ids), rows, tables, limits, field)
 
 
 def tile_of(
-    cells: Cells,
+    cells: TileCells,
     rain: np.ndarray,
     temperature: np.ndarray | None,
     first_day: int,

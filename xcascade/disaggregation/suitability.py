@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.series import Series
-from xcascade.cf.space.grid import cell_size, great_circle, lat_lon, unit_vectors
+from xcascade.cf.space.grid import cell_size, great_circle_km, lat_lon, unit_vectors
 from xcascade.errors import warn
 from xcascade.generators.parameters import Parameters
 
@@ -27,7 +27,7 @@ def valid_area(cells: xr.DataArray, margin: float = _FAR_KM) -> list[float] | No
         return None
     x, y, z = points.mean(axis=0)
     lat, lon = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).round(2)
-    radius = great_circle(unit_vectors(lat, lon), points).max() + margin
+    radius = great_circle_km(unit_vectors(lat, lon), points).max() + margin
     return [float(lat), float(lon), float(radius.round())]
 
 
@@ -57,7 +57,7 @@ def warn_of_origin(params: Parameters, rain: Series) -> None:
         )
     area = np.asarray(attrs.get("valid_area", ()))
     if area.shape == (3,) and area.dtype.kind in "fiu":
-        km = great_circle(unit_vectors(area[0], area[1]), _points(rain.cells)).max(initial=0)
+        km = great_circle_km(unit_vectors(area[0], area[1]), _points(rain.cells)).max(initial=0)
         if km > area[2]:
             warn(
                 f"The parameters are meant for the climate within {area[2]:,.0f} km of latitude "

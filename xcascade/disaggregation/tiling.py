@@ -7,8 +7,13 @@ from typing import Any
 import dask.array as da
 
 from xcascade.cf.series import Series
-from xcascade.chunking.graph import Chunks, Graph, Index, blocks, gathered, rechunked
-from xcascade.chunking.long_series import Span, Turning, planned, turn
+from xcascade.chunking.graph import Chunks, Graph, Index, gather_steps, iterate_blocks, rechunk
+from xcascade.chunking.long_series import (
+    SeriesRechunk,
+    Span,
+    add_rechunk_tasks,
+    plan_series_rechunk,
+)
 from xcascade.disaggregation.simulation import Simulation, tile_cells, tile_of
 from xcascade.disaggregation.suitability import RangeWatch
 
@@ -29,10 +34,10 @@ class Tiling:
         reaches = [run.reach(*period) for period in periods]
         inputs = (run.rain, run.temperature)
         self._inputs = [None if own is None else self._cut(own, reaches) for own in inputs]
-        turnings = [own for own in self._inputs if isinstance(own, Turning)]
+        turnings = [own for own in self._inputs if isinstance(own, SeriesRechunk)]
         self.graph = Graph(
             name,
-            [own.values if isinstance(own, Turning) else own for own in self._inputs],
+            [own.values if isinstance(own, SeriesRechunk) else own for own in self._inputs],
             chunks,
             reaches,
             run.generator,
@@ -44,16 +49,16 @@ class Tiling:
             *identity,
         )
         if turnings:
-            turn(self.graph, turnings)
+            add_rechunk_tasks(self.graph, turnings)
 
-    def _cut(self, series: Series, reaches: list[Span]) -> Turning | da.Array:
-        values, per_day = gathered(series.data.data), series.axis.steps_per_day
+    def _cut(self, series: Series, reaches: list[Span]) -> SeriesRechunk | da.Array:
+        values, per_day = gather_steps(series.data.data), series.axis.steps_per_day
         rows = [(low * per_day, high * per_day) for low, high in reaches]
-        if turning := planned(values, self.chunks, rows):
+        if turning := plan_series_rechunk(values, self.chunks, rows):
             return turning
         steps = values.chunks[0] if isinstance(values, da.Array) else (len(values),)
         # A lazy result needs the same name each time, or its store could not be resumed.
-        return rechunked(values, (steps, *self.chunks), hashed=self.run.lazy)
+        return rechunk(values, (steps, *self.chunks), hashed=self.run.lazy)
 
     @cached_property
     def columns(self) -> dict[Index, Any]:
@@ -68,7 +73,7 @@ class Tiling:
                 arrays,
                 *run.cell_arguments(where),
             )
-            for index, where in blocks(self.chunks)
+            for index, where in iterate_blocks(self.chunks)
         }
 
     def watch(self) -> Any:
@@ -98,6 +103,6 @@ class Tiling:
 
     def _window(self, values: Any, series: Series, index: Index, days: Span) -> Any:
         start, stop = (day * series.axis.steps_per_day for day in days)
-        if isinstance(values, Turning):
+        if isinstance(values, SeriesRechunk):
             return values.window(index, start, stop)
         return self.graph.window(values, start, stop, index)

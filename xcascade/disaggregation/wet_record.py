@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from xcascade.chunking.graph import edges
+from xcascade.chunking.graph import chunk_edges
 from xcascade.chunking.long_series import Span
 from xcascade.chunking.temporary import OnDisk
-from xcascade.kernels.series.wet import Wet, interleave, wet_steps
+from xcascade.kernels.series.wet import WetSteps, interleave_stretches, wet_steps
 
 # The arrays of a pass over so many wet steps stay in the processor's cache.
 _STEPS_AT_ONCE = 2**17
@@ -51,7 +51,7 @@ class WetChunk:
 
 def portions(
     chunks: Sequence[WetChunk], cells: range, wanted: np.ndarray, steps: Span, fewest: int
-) -> Iterator[tuple[np.ndarray, Wet]]:
+) -> Iterator[tuple[np.ndarray, WetSteps]]:
     """These `steps` of consecutive chunks, for the `wanted` of the `cells`, some at a time.
 
     Yields their positions among the `cells`. `fewest` cells are worth a portion of their own.
@@ -67,11 +67,11 @@ def portions(
         places, volumes = (
             np.concatenate([c.kept.part(n, a, b) for c, a, b in ends]) for n in (1, 2)
         )
-        shift = edges(starts[last] - starts[first])[:-1] - starts[first]
+        shift = chunk_edges(starts[last] - starts[first])[:-1] - starts[first]
         for low, high in _spans(costs[chosen], _STEPS_AT_ONCE, fewest):
             own = chosen[low:high]
             firsts, lasts = starts[own] + shift, starts[own + 1] + shift
-            yield own, interleave(firsts, lasts, origins, places, volumes, *steps)
+            yield own, interleave_stretches(firsts, lasts, origins, places, volumes, *steps)
 
 
 def _spans(sizes: np.ndarray, most: int, fewest: int) -> Iterator[Span]:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from xcascade.cf.roles import role
+from xcascade.cf.roles import coordinate_role
 from xcascade.errors import InputError
 
 CLASSES = ("no change or no robust change", "robust change", "conflicting signals")
@@ -38,7 +38,7 @@ _PERCENTILE = re.compile(r"change_p(\d+(?:_\d+)?)")
 
 def member_dims(data: xr.Dataset | xr.DataArray) -> list[str]:
     """The dimensions of an ensemble, such as "member" or "realization"."""
-    return [str(dim) for dim in data.dims if role(dim, data[dim]) == "run"]
+    return [str(dim) for dim in data.dims if coordinate_role(dim, data[dim]) == "run"]
 
 
 def summarize(result: xr.Dataset, percentiles: Sequence[float] = (10, 90)) -> xr.Dataset:
@@ -77,7 +77,7 @@ def summarize(result: xr.Dataset, percentiles: Sequence[float] = (10, 90)) -> xr
     return result.drop_vars(_statistics_in(result)).assign(variables)
 
 
-def refreshed(result: Any) -> Any:
+def refresh_statistics(result: Any) -> Any:
     """`result` with its statistics taken anew from the members it has now.
 
     Those that cannot be, as after selecting one member, are dropped. Anything without both
@@ -86,7 +86,9 @@ def refreshed(result: Any) -> Any:
     if not isinstance(result, xr.Dataset) or not (held := _statistics_in(result)):
         return result
     if "change" not in result:
-        selected = any(role(name, v) == "run" and not v.ndim for name, v in result.coords.items())
+        selected = any(
+            coordinate_role(name, v) == "run" and not v.ndim for name, v in result.coords.items()
+        )
         return result.drop_vars(held) if selected else result
     bare = result.drop_vars(held)
     if not member_dims(result["change"]):

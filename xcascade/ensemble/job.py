@@ -18,7 +18,7 @@ from xcascade.prepare.bias_observations import Observations
 
 
 @dataclass(frozen=True)
-class Job:
+class EnsembleJob:
     """`options` are the other arguments of `extreme_change`."""
 
     params: Stored
@@ -28,7 +28,7 @@ class Job:
     left_out: list[str]  # of warming levels, filled in on the way
 
     @classmethod
-    def of(cls, params: Stored, options: Mapping[str, Any]) -> "Job":
+    def of(cls, params: Stored, options: Mapping[str, Any]) -> "EnsembleJob":
         """From the arguments of `ensemble_change`."""
         rest = dict(options)
         observed, years = rest.pop("observed", None), rest.pop("observed_years", None)

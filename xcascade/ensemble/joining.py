@@ -9,14 +9,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.provenance import of_several
+from xcascade.cf.provenance import join_provenance
 from xcascade.cf.space.grid import cell_size, lat_lon
 from xcascade.ensemble.members import Notes
 from xcascade.ensemble.warming_levels import has_levels, level_coords
 from xcascade.errors import InputError
 from xcascade.extremes.change import Span
-from xcascade.io.join import is_same_place, picked
-from xcascade.prepare.nearest_cells import nearest
+from xcascade.io.join import is_same_place, pick_cells
+from xcascade.prepare.nearest_cells import match_nearest
 
 # How far in km the points of two models may lie apart and still stand for one place.
 _POINT_REACH = 20.0
@@ -95,7 +95,7 @@ def joined(
     if any(offsets.values()):
         attrs = {"long_name": "largest distance to the member's own cells", "units": "km"}
         coords["member_offset"] = xr.Variable("member", list(offsets.values()), attrs)
-    return xr.Dataset(variables, coords, of_several([r.maps.attrs for r in results], inputs))
+    return xr.Dataset(variables, coords, join_provenance([r.maps.attrs for r in results], inputs))
 
 
 def _on_commonest_cells(results: list[Result]) -> Result:
@@ -118,11 +118,11 @@ def _mover(result: Result, common: Result, notes: Notes) -> tuple[Callable[[Any]
             f"Its cells are {size:.3g} km wide and those of {common.member} {common_size:.3g} km, "
             "so their extremes do not compare. Give runs of one resolution."
         )
-    match = nearest(own, onto, max_distance=np.inf)
+    match = match_nearest(own, onto, max_distance=np.inf)
     if match.distance is None and own.size != onto.size:
         raise InputError(f"It has other cells than {common.member}, and no lat and lon to match.")
     if match.distance is None or is_same_place(match, own):
-        return lambda values: picked(values, own, match, onto), 0.0
+        return lambda values: pick_cells(values, own, match, onto), 0.0
     km = match.distance.variable.set_dims(dict(onto.sizes)).values
     near = km <= (0.75 * size if size else _POINT_REACH)
     if not near.any():
@@ -136,4 +136,4 @@ def _mover(result: Result, common: Result, notes: Notes) -> tuple[Callable[[Any]
         f"On other cells than {common.member}: each of these takes the nearest, up to "
         f"{offset:.2g} km away (see member_offset), and {(~near).sum():,} without one are NaN.",
     )
-    return lambda values: da.where(near, picked(values, own, match, onto), np.nan), offset
+    return lambda values: da.where(near, pick_cells(values, own, match, onto), np.nan), offset

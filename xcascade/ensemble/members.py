@@ -11,14 +11,20 @@ import xarray as xr
 
 from xcascade.errors import InputError, InputWarning, warn
 from xcascade.io.common.read_options import ReadOptions
-from xcascade.io.grids.catalog import Catalog, historical_of, is_scenario, kind_named, left_out
+from xcascade.io.grids.catalog import (
+    Catalog,
+    describe_left_out,
+    historical_of,
+    is_scenario,
+    kind_named,
+)
 from xcascade.io.grids.catalog_files import RUN_COLUMNS
 from xcascade.io.grids.run_names import Run
 from xcascade.io.read import read_with
 
 
 @dataclass(frozen=True)
-class Record:
+class MemberRun:
     """One member under one scenario. Each variable keeps its own days."""
 
     member: str
@@ -58,9 +64,9 @@ class Notes:
 
 def records(
     index: Catalog, predictor: str | None, options: ReadOptions, notes: Notes
-) -> list[Record]:
+) -> list[MemberRun]:
     """Lazy data for each scenario that has rain, and the predictor if there is one."""
-    for problem in left_out(index):
+    for problem in describe_left_out(index):
         warn(f"A file is {problem}")
     rows = Catalog(_of_one_step(index.df, options.variable)).runs()
     runs = list(rows)
@@ -89,7 +95,7 @@ def records(
             pr, tas = _read(rain, replace(options, only="pr")), None
             if all(warmth) or predictor:
                 tas = _read(warmth, replace(options, only=predictor or "tas", variable=None))
-        found.append(Record(run.name, run.experiment, pr, tas))
+        found.append(MemberRun(run.name, run.experiment, pr, tas))
     return found
 
 

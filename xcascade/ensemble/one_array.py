@@ -4,15 +4,15 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.find import Source
-from xcascade.cf.roles import role
+from xcascade.cf.roles import coordinate_role
 from xcascade.ensemble.agreement import member_dims
-from xcascade.ensemble.job import Job
+from xcascade.ensemble.job import EnsembleJob
 from xcascade.ensemble.members import Notes
 from xcascade.ensemble.warming_levels import has_levels, level_coords
 from xcascade.errors import InputError
 
 
-def change_of_array(data: Source, job: Job, notes: Notes) -> xr.Dataset:
+def change_of_array(data: Source, job: EnsembleJob, notes: Notes) -> xr.Dataset:
     """All runs at once, or one by one where warming levels give each its own years."""
     warmth = job.options.get("temperature")
     if not has_levels(job.periods):
@@ -58,7 +58,9 @@ def _runs(data: Source) -> xr.Variable:
     labels = [
         variable.set_dims({dims[0]: data.sizes[dims[0]]}).values.astype(str)
         for name, variable in data.coords.variables.items()
-        if len(dims) == 1 and variable.dims in ((), (dims[0],)) and role(name, variable) == "run"
+        if len(dims) == 1
+        and variable.dims in ((), (dims[0],))
+        and coordinate_role(name, variable) == "run"
     ]
     if not labels:
         raise InputError(
@@ -70,7 +72,7 @@ def _runs(data: Source) -> xr.Variable:
 
 def _scenarios(data: Source) -> xr.Variable:
     for name, variable in data.coords.variables.items():
-        if role(name, variable) == "scenario" and variable.dims in ((), (name,)):
+        if coordinate_role(name, variable) == "scenario" and variable.dims in ((), (name,)):
             return xr.Variable(variable.dims, variable.values.astype(str))
     raise InputError(
         "The years of a warming level depend on the scenario, and the data names none. Add it, as "

@@ -8,22 +8,22 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.stamps import decoded, placed
+from xcascade.cf.axes.stamps import decode_stamps, place_stamps
 from xcascade.cf.find import Source
 from xcascade.cf.provenance import file_names
 from xcascade.cf.series import Hints
-from xcascade.chunking.staging import with_one_room
+from xcascade.chunking.staging import share_disk_check
 from xcascade.ensemble.agreement import member_dims, summarize
-from xcascade.ensemble.job import Job
+from xcascade.ensemble.job import EnsembleJob
 from xcascade.ensemble.joining import Result, joined
-from xcascade.ensemble.members import Notes, Record, records
+from xcascade.ensemble.members import MemberRun, Notes, records
 from xcascade.ensemble.one_array import change_of_array
 from xcascade.ensemble.warming_levels import Periods
 from xcascade.errors import InputError, check_flag
 from xcascade.extremes.change import Span, has_enough_days
-from xcascade.generators.parameters import Stored, load
+from xcascade.generators.parameters import Stored, load_parameters
 from xcascade.io.common.read_options import ReadOptions, codes
-from xcascade.io.grids.catalog import Catalog, NoRuns, catalog, left_out
+from xcascade.io.grids.catalog import Catalog, NoRuns, catalog, describe_left_out
 from xcascade.io.join import on_same_cells
 from xcascade.io.read import read_with
 
@@ -73,8 +73,8 @@ def change_of_selection(
     """`ensemble_change` on the part of each run that `select` returns."""
     opened = isinstance(source, xr.Dataset | xr.DataArray)
     reading = {} if opened else {name: options[name] for name in READING if name in options}
-    job = Job.of(params, {name: v for name, v in options.items() if name not in reading})
-    loaded, notes, hints = load(params), Notes(), _read_options(reading)
+    job = EnsembleJob.of(params, {name: v for name, v in options.items() if name not in reading})
+    loaded, notes, hints = load_parameters(params), Notes(), _read_options(reading)
     job = replace(job, params=loaded.dataset)
     index = source if opened else _index(source, replace(hints, lazy=True))
     try:
@@ -86,7 +86,7 @@ def change_of_selection(
         notes.give()
     if job.left_out:
         result.attrs["left_out"] = "\n".join(job.left_out)
-    return with_one_room(summarize(result))
+    return share_disk_check(summarize(result))
 
 
 def _read_options(given: dict[str, Any]) -> ReadOptions:
@@ -98,7 +98,7 @@ def _read_options(given: dict[str, Any]) -> ReadOptions:
 
 def _change_of_files(
     index: Catalog,
-    job: Job,
+    job: EnsembleJob,
     select: Select,
     predictor: str | None,
     hints: ReadOptions,
@@ -106,7 +106,7 @@ def _change_of_files(
 ) -> xr.Dataset:
     if job.options.get("temperature") is not None:
         raise InputError("Each member has its own temperature: put its files beside the rain.")
-    groups: list[tuple[dict[str, Span], list[Record]]] = []
+    groups: list[tuple[dict[str, Span], list[MemberRun]]] = []
     for record in records(index, predictor, hints, notes):
         covered = _covered(record, job, bool(predictor), notes)
         alike = (g for spans, g in groups if spans == covered and _alike(g[0], record))
@@ -130,13 +130,13 @@ def _index(source: Any, hints: ReadOptions) -> Catalog | xr.Dataset:
             raise InputError(f"{error} Or give files with a dimension 'member'.") from None
         return data
     # A merged ensemble keeps the attributes of its first run.
-    if len(index.runs()) == 1 and not left_out(index) and index.df["uri"].nunique() <= 2:
+    if len(index.runs()) == 1 and not describe_left_out(index) and index.df["uri"].nunique() <= 2:
         data = read_with(list(index.df["uri"]), hints)
         return data if member_dims(data) else index
     return index
 
 
-def _covered(record: Record, job: Job, warm: bool, notes: Notes) -> dict[str, Span]:
+def _covered(record: MemberRun, job: EnsembleJob, warm: bool, notes: Notes) -> dict[str, Span]:
     """The periods for which a record has enough years; none if it lacks the reference."""
     least, own = job.options.get("min_years", 10), job.spans(record.member, record.scenario, notes)
     spans = [("the reference period", job.options["reference"])]
@@ -144,7 +144,9 @@ def _covered(record: Record, job: Job, warm: bool, notes: Notes) -> dict[str, Sp
     enough = np.ones(len(spans), bool)
     for data in (record.rain, record.temperature if warm else None):
         if data is not None:
-            axis, slots = placed(decoded(_clock(data), record.member), record.member, amounts=False)
+            axis, slots = place_stamps(
+                decode_stamps(_clock(data), record.member), record.member, amounts=False
+            )
             years = axis.years()[np.unique(np.asarray(slots) // axis.steps_per_day)]
             days = [((a <= years) & (years <= b)).sum() for _, (a, b) in spans]
             enough &= [has_enough_days(count, axis.year_length, least) for count in days]
@@ -155,7 +157,7 @@ def _covered(record: Record, job: Job, warm: bool, notes: Notes) -> dict[str, Sp
     return {name: own[name] for name, fine in zip(own, enough[1:] & enough[0], strict=True) if fine}
 
 
-def _alike(one: Record, other: Record) -> bool:
+def _alike(one: MemberRun, other: MemberRun) -> bool:
     """Scenarios on the same days go into one array, where they share their reference."""
     pairs = ((one.rain, other.rain), (one.temperature, other.temperature))
     return one.member == other.member and all(
@@ -173,7 +175,7 @@ def _cells(data: xr.Dataset) -> xr.DataArray:
     return array.isel(time=0, drop=True).copy(data=np.zeros(array.shape[1:], bool))
 
 
-def _stacked(datasets: list[xr.Dataset], group: list[Record]) -> xr.Dataset:
+def _stacked(datasets: list[xr.Dataset], group: list[MemberRun]) -> xr.Dataset:
     first, variables = datasets[0], {}
     for name, array in first.data_vars.items():
         try:
@@ -186,7 +188,9 @@ def _stacked(datasets: list[xr.Dataset], group: list[Record]) -> xr.Dataset:
     return first.assign(variables).assign_coords(labels)
 
 
-def _run(group: list[Record], job: Job, select: Select, spans: Mapping[str, Span]) -> Result:
+def _run(
+    group: list[MemberRun], job: EnsembleJob, select: Select, spans: Mapping[str, Span]
+) -> Result:
     datasets = [select(record.rain) for record in group]
     warmth = [select(record.temperature) for record in group if record.temperature is not None]
     maps = job.change(_stacked(datasets, group), _stacked(warmth, group) if warmth else None, spans)

@@ -12,9 +12,9 @@ from dask.task_spec import List
 from xcascade.cf.axes.durations import Duration
 from xcascade.cf.axes.time import DAY
 from xcascade.cf.find import Source, temperature_kinds
-from xcascade.cf.roles import role
-from xcascade.cf.series import NO_HINTS, Hints, Series, rain
-from xcascade.chunking.graph import Chunks, blocks, chunks_of, tiled
+from xcascade.cf.roles import coordinate_role
+from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
+from xcascade.chunking.graph import Chunks, chunks_of, cut_into_tiles, iterate_blocks
 from xcascade.disaggregation.simulation import (
     Simulation,
     sample_range,
@@ -22,14 +22,14 @@ from xcascade.disaggregation.simulation import (
 )
 from xcascade.disaggregation.tiling import Tiling
 from xcascade.errors import InputError, warn
-from xcascade.extremes.comparison import LEVELS, Layout, compared, layout
+from xcascade.extremes.comparison import LEVELS, Layout, compare_periods, describe_variables
 from xcascade.extremes.estimator import Estimator
 from xcascade.extremes.frequency import Frequency
-from xcascade.extremes.period import Period, summarize
-from xcascade.extremes.pooling import Regions, pooled, with_index
-from xcascade.extremes.sample_peaks import Task
+from xcascade.extremes.period import Period, simulate_period
+from xcascade.extremes.pooling import Neighbourhoods, pool_periods, with_index
+from xcascade.extremes.sample_peaks import PeakRequest
 from xcascade.extremes.years import Years
-from xcascade.generators.parameters import Stored, load
+from xcascade.generators.parameters import Stored, load_parameters
 from xcascade.prepare.daily_temperature import temperature_for
 
 Span = tuple[int, int]
@@ -48,7 +48,7 @@ _CLASSES = (
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _ChangePlan:
     """What is computed from a simulation."""
 
     frequency: Frequency
@@ -77,8 +77,8 @@ def extreme_change(
 ) -> xr.Dataset:
     """Depths in each period, averaged over samples, and their change from `reference`."""
     spans = checked_spans(reference, periods, min_years)
-    loaded, numbers = load(params), sample_range(samples)
-    series = rain(source, hints, daily=None)
+    loaded, numbers = load_parameters(params), sample_range(samples)
+    series = normalise_rain(source, hints, daily=None)
     if taken := [name for name in ("period", *LEVELS) if name in series.data.dims]:
         raise InputError(f"The result has a dimension '{taken[0]}' of its own; rename the input's.")
     days = [_days(series, frequency.months, label, span, min_years) for label, span in spans]
@@ -94,10 +94,10 @@ def extreme_change(
     frequency.in_steps(run.step)
     for (label, _), own in zip(spans, days, strict=True):
         run.warn_of_days_without_temperature(slice(*own), f" of {label}")
-    described = layout(frequency.confidence)
+    described = describe_variables(frequency.confidence)
     if radius is not None:
         described["pooled_cells"] = ((), "cells with data within the radius", "1")
-    arrays = _arrays(run, _Plan(frequency, days, numbers, min_years, radius), described)
+    arrays = _arrays(run, _ChangePlan(frequency, days, numbers, min_years, radius), described)
     if run.generator.predictor is None:
         warn(_NO_TEMPERATURE)
     variables = {
@@ -198,38 +198,51 @@ def _days(
 def _tiles(series: Series) -> Chunks:
     """All scenarios of a cell go into one tile, so that their reference is simulated once."""
     bare = xr.Variable((), 0)
-    whole = [i for i, dim in enumerate(series.cells.dims) if role(dim, bare) == "scenario"]
-    return tiled(chunks_of(series.data.data)[1:], _TILE_CELLS, whole)
+    whole = [
+        i for i, dim in enumerate(series.cells.dims) if coordinate_role(dim, bare) == "scenario"
+    ]
+    return cut_into_tiles(chunks_of(series.data.data)[1:], _TILE_CELLS, whole)
 
 
-def _arrays(run: Simulation, plan: _Plan, variables: Layout) -> dict[str, Any]:
+def _arrays(run: Simulation, plan: _ChangePlan, variables: Layout) -> dict[str, Any]:
     chunks, frequency = _tiles(run.rain), plan.frequency
-    regions = None if plan.radius is None else Regions(run.rain.cells, run.ids, chunks, plan.radius)
+    regions = (
+        None
+        if plan.radius is None
+        else Neighbourhoods(run.rain.cells, run.ids, chunks, plan.radius)
+    )
     asked = frequency if regions is None else with_index(frequency)
     years = [Years.of(run.rain.axis, *days, frequency.months) for days in plan.days]
     reference = range(years[0].first, years[0].first + years[0].ends.size)
     tiling = Tiling(run, "change", chunks, plan, regions and regions.places, periods=plan.days)
     graph, parts = tiling.graph, {}
-    tasks = [Task(Estimator.of(asked, run.step, own), run.seed, plan.samples) for own in years]
+    tasks = [
+        PeakRequest(Estimator.of(asked, run.step, own), run.seed, plan.samples) for own in years
+    ]
     shared = [graph.constant("settings", task) for task in tasks]
     periods = {
         index: [
             graph.task(
-                "extremes", summarize, tiling.tile(index, *days), task, plan.min_years, reference
+                "extremes",
+                simulate_period,
+                tiling.tile(index, *days),
+                task,
+                plan.min_years,
+                reference,
             )
             for days, task in zip(plan.days, shared, strict=True)
         ]
-        for index, _ in blocks(chunks)
+        for index, _ in iterate_blocks(chunks)
     }
     places = {i: graph.constant("places", p) for i, p in regions.places.items()} if regions else {}
-    for index, where in blocks(chunks):
+    for index, where in iterate_blocks(chunks):
         own, shape = List(*periods[index]), tuple(cells.stop - cells.start for cells in where)
         if regions is None:
-            parts[index] = graph.task("compare", compared, own, frequency.confidence, shape)
+            parts[index] = graph.task("compare", compare_periods, own, frequency.confidence, shape)
             continue
         near = List(*(List(*periods[i]) for i in regions.near[index]))
         there = List(*(places[i] for i in regions.near[index]))
-        region = graph.task("pool", pooled, own, places[index], near, there, regions.reach)
+        region = graph.task("pool", pool_periods, own, places[index], near, there, regions.reach)
         parts[index] = graph.task("compare", _compared_region, region, frequency.confidence, shape)
     sizes = {"period": len(years) - 1, **{k: v.size for k, v in frequency.coords().items()}}
     entries = {
@@ -242,4 +255,4 @@ def _compared_region(
     region: tuple[list[Period], np.ndarray], confidence: float | None, shape: tuple[int, ...]
 ) -> dict[str, np.ndarray]:
     periods, counts = region
-    return compared(periods, confidence, shape) | {"pooled_cells": counts.reshape(shape)}
+    return compare_periods(periods, confidence, shape) | {"pooled_cells": counts.reshape(shape)}

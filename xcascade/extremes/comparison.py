@@ -3,7 +3,7 @@
 import numpy as np
 
 from xcascade.errors import warn
-from xcascade.extremes.period import Period, widened
+from xcascade.extremes.period import Period, pad_influences
 from xcascade.extremes.ranges import range_factor, range_variables
 from xcascade.kernels.peaks.change import change_of_each
 
@@ -16,7 +16,7 @@ _EACH = ("period", *LEVELS)
 Layout = dict[str, tuple[tuple[str, ...], str, str]]
 
 
-def layout(confidence: float | None) -> Layout:
+def describe_variables(confidence: float | None) -> Layout:
     """The dimensions, long name and unit of each variable."""
     main: Layout = {
         "reference_depth": (LEVELS, "return level in the reference period", "mm"),
@@ -40,7 +40,7 @@ def layout(confidence: float | None) -> Layout:
     }
 
 
-def compared(
+def compare_periods(
     periods: list[Period], confidence: float | None, shape: tuple[int, ...]
 ) -> dict[str, np.ndarray]:
     """The variables of `layout` for cells of this `shape`. The first period is the reference."""
@@ -80,7 +80,7 @@ def _pair(reference: Period, other: Period, confidence: float | None) -> dict[st
     if confidence is not None:
         factor = range_factor(other.influences, other.year_count, confidence)
         results["depth_lower"], results["depth_upper"] = after / factor, after * factor
-        influences = other.influences - widened(reference.influences, other.influences)
+        influences = other.influences - pad_influences(reference.influences, other.influences)
         years = np.minimum(reference.year_count, other.year_count)
         factor = range_factor(influences, years, confidence)
         results["change_lower"] = change + (100 + change) * (1 / factor - 1)

@@ -8,10 +8,10 @@ import numpy as np
 from xcascade.extremes.frequency import Frequency
 from xcascade.extremes.record_range import record_range
 from xcascade.extremes.years import Years
-from xcascade.kernels.peaks.distributions import depths_from, fit_each, fit_maxima, variates
-from xcascade.kernels.peaks.jackknife import to_influences, without_each_year
-from xcascade.kernels.peaks.joint_curve import curves_without_each_year, fit_curves
-from xcascade.kernels.peaks.selection import JOINT, Peaks, Search
+from xcascade.kernels.peaks.distributions import depths_from, fit_each, fit_maxima, reduced_variates
+from xcascade.kernels.peaks.jackknife import jackknife_depths, jackknife_influences
+from xcascade.kernels.peaks.joint_curve import fit_curves, jackknife_joint_curve
+from xcascade.kernels.peaks.selection import JOINT, Peaks, PeakSearch
 
 # A year with less valid time may well have lost its maximum.
 _VALID_YEAR = 0.8
@@ -49,11 +49,11 @@ class Estimator:
     frequency: Frequency
     step: int
     years: Years
-    search: Search
+    search: PeakSearch
 
     @classmethod
     def of(cls, frequency: Frequency, step: int, years: Years) -> "Estimator":
-        search = Search(frequency.code, *frequency.in_steps(step), years.ends * (1440 // step))
+        search = PeakSearch(frequency.code, *frequency.in_steps(step), years.ends * (1440 // step))
         return cls(frequency, step, years, search)
 
     @property
@@ -89,14 +89,14 @@ class Estimator:
 
         Over (duration, return period, year). `valid` is one row of `ValidTime.by_year`.
         """
-        reduced = variates(np.array(self.frequency.return_periods), self.search.method)
+        reduced = reduced_variates(np.array(self.frequency.return_periods), self.search.method)
         if samples.curves is None:
-            depths = without_each_year(samples.peaks, self.search.method, valid, reduced)
+            depths = jackknife_depths(samples.peaks, self.search.method, valid, reduced)
         else:
-            depths = curves_without_each_year(
+            depths = jackknife_joint_curve(
                 samples.peaks, samples.curves, *self._hours(), valid.size, reduced
             )
-        to_influences(depths, valid)
+        jackknife_influences(depths, valid)
         return depths
 
     def misfit(self, samples: Fit) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import STANDARD, Duration, all_minutes, spelled
+from xcascade.cf.axes.durations import STANDARD, Duration, format_duration, list_minutes
 from xcascade.errors import InputError
 from xcascade.generators.base import check_choice
 from xcascade.kernels.peaks.selection import EVENTS, GEV, GUMBEL, JOINT, WINDOWS
@@ -75,7 +75,7 @@ class Frequency:
                 "method, such as [2, 10]."
             )
         return cls(
-            tuple(all_minutes(durations)),
+            tuple(list_minutes(durations)),
             periods,
             method,
             float(events_per_year),
@@ -97,8 +97,8 @@ class Frequency:
         for duration in self.durations:
             if duration % step or duration > LONGEST:
                 raise InputError(
-                    f"The duration {spelled(duration)} must be a multiple of the step, "
-                    f"{spelled(step)}, and at most 30 days. Change it, or use finer data."
+                    f"The duration {format_duration(duration)} must be a multiple of the step, "
+                    f"{format_duration(step)}, and at most 30 days. Change it, or use finer data."
                 )
         widths = np.array(self.searched(step)) // step
         return widths, gaps_between(widths, step)

@@ -16,7 +16,7 @@ _UNEVEN = 0.15
 _SCATTERED = 0.05
 
 
-class Tally(NamedTuple):
+class Coverage(NamedTuple):
     """What each series has in the months that count. Tallies of consecutive stretches add up."""
 
     by_year: np.ndarray  # valid steps by (series, year)
@@ -25,7 +25,9 @@ class Tally(NamedTuple):
     wet_days: np.ndarray
 
 
-def tally(years: Years, valid: np.ndarray, wet_days: np.ndarray, first_day: int = 0) -> Tally:
+def count_coverage(
+    years: Years, valid: np.ndarray, wet_days: np.ndarray, first_day: int = 0
+) -> Coverage:
     """From the valid steps by (series, day), which begin at `first_day`."""
     days = slice(first_day, first_day + valid.shape[1])
     valid, months = valid * years.season[days], years.month_of_day[days]
@@ -35,10 +37,10 @@ def tally(years: Years, valid: np.ndarray, wet_days: np.ndarray, first_day: int 
     by_year, by_month = (np.zeros((len(valid), n), np.int64) for n in (years.ends.size, 12))
     np.add.at(by_year.T, in_year, sums.T)
     np.add.at(by_month.T, months[starts] - 1, sums.T)
-    return Tally(by_year, by_month, np.count_nonzero(valid, axis=1), wet_days)
+    return Coverage(by_year, by_month, np.count_nonzero(valid, axis=1), wet_days)
 
 
-def warn_of_gaps(years: Years, seen: Tally, per_day: int) -> None:
+def warn_of_gaps(years: Years, seen: Coverage, per_day: int) -> None:
     """Warn if the gaps follow the seasons, cut through the rain, or may be dry time left out."""
     valid = seen.by_year.sum(axis=1)
     if (valid == years.season_lengths.sum() * per_day).all():
@@ -74,7 +76,7 @@ def _uneven(years: Years, by_month: np.ndarray) -> bool:
     return bool((cover < 0.5).any() or (abs(quarters - 1) > _UNEVEN).any())
 
 
-def _may_lack_dry_time(years: Years, seen: Tally, per_day: int) -> bool:
+def _may_lack_dry_time(years: Years, seen: Coverage, per_day: int) -> bool:
     valid = seen.by_year.sum(axis=1)
     # Years and months that are missing altogether say nothing about dry time.
     year_of_day = np.repeat(np.arange(years.ends.size), np.diff(years.ends, prepend=0))

@@ -9,17 +9,31 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from xcascade.cf.find import Source
-from xcascade.cf.series import NO_HINTS, Hints, Series, labelled, made_by, rain
-from xcascade.chunking.graph import Graph, Index, blocks, chunks_of, edges, tiled
+from xcascade.cf.series import (
+    NO_HINTS,
+    Hints,
+    Series,
+    label_result,
+    normalise_rain,
+    simulation_attrs,
+)
+from xcascade.chunking.graph import (
+    Graph,
+    Index,
+    chunk_edges,
+    chunks_of,
+    cut_into_tiles,
+    iterate_blocks,
+)
 from xcascade.errors import InputError, warn
 from xcascade.extremes.estimator import Estimator
 from xcascade.extremes.frequency import Frequency
-from xcascade.extremes.gaps import Tally, tally, warn_of_gaps, warn_of_nan
+from xcascade.extremes.gaps import Coverage, count_coverage, warn_of_gaps, warn_of_nan
 from xcascade.extremes.ranges import range_variables
 from xcascade.extremes.years import Years
 from xcascade.kernels.peaks.selection import peaks_of_series
-from xcascade.kernels.peaks.thinning import only, thin, wet_days
-from xcascade.kernels.series.wet import Wet, join, wet_steps
+from xcascade.kernels.peaks.thinning import count_wet_days, keep_entries, thin_steps
+from xcascade.kernels.series.wet import WetSteps, join_stretches, wet_steps
 
 # Steps that are searched at once in memory.
 _VALUES = 2**27
@@ -27,17 +41,19 @@ _VALUES = 2**27
 
 def return_levels(source: Source, frequency: Frequency, hints: Hints = NO_HINTS) -> xr.Dataset:
     """`depth` over duration and return period, with the coefficients behind it."""
-    series = rain(source, hints, daily=None)
+    series = normalise_rain(source, hints, daily=None)
     levels = levels_of_series(series, frequency)
-    return labelled(levels, series, "Return levels of rain", **made_by(source), **frequency.attrs())
+    return label_result(
+        levels, series, "Return levels of rain", **simulation_attrs(source), **frequency.attrs()
+    )
 
 
 @dataclass(frozen=True)
-class _Stretch:
+class _ThinnedStretch:
     """Consecutive steps of some series, less those that cannot be part of a peak."""
 
-    wet: Wet
-    seen: Tally
+    wet: WetSteps
+    seen: Coverage
     wet_count: np.ndarray
     start: int
     stop: int
@@ -103,7 +119,7 @@ def _in_memory(job: Estimator, values: np.ndarray, layout: Layout) -> dict[str, 
     # Cells that lie side by side in memory are read together; the others are cut apart.
     inner = [axis for axis in range(len(cells)) if values.strides[axis + 1] < values.strides[0]]
     together = prod(cells[axis] for axis in inner)
-    for _, where in blocks(tiled(chunks_of(values)[1:], together, inner)):
+    for _, where in iterate_blocks(cut_into_tiles(chunks_of(values)[1:], together, inner)):
         block = values[(slice(None), *where)]
         length = max(_VALUES // (together * job.per_day), 32) * job.per_day
         parts = [_sparse(job, block[at : at + length], at) for at in range(0, len(block), length)]
@@ -115,8 +131,8 @@ def _in_memory(job: Estimator, values: np.ndarray, layout: Layout) -> dict[str, 
 def _lazily(job: Estimator, values: Any, layout: Layout) -> dict[str, Any]:
     graph, parts = Graph("levels", job, values), dict[Index, TaskRef]()
     shared = graph.constant("settings", job)
-    starts = edges(values.chunks[0])[:-1].tolist()
-    for index, where in blocks(values.chunks[1:]):
+    starts = chunk_edges(values.chunks[0])[:-1].tolist()
+    for index, where in iterate_blocks(values.chunks[1:]):
         stretches = [
             graph.task("wet-steps", _sparse, shared, graph.block(values, (i, *index)), start)
             for i, start in enumerate(starts)
@@ -128,26 +144,30 @@ def _lazily(job: Estimator, values: Any, layout: Layout) -> dict[str, Any]:
     return graph.arrays(parts, values.chunks[1:], entries, lazy=True)
 
 
-def _sparse(job: Estimator, block: np.ndarray, start: int) -> _Stretch:
+def _sparse(job: Estimator, block: np.ndarray, start: int) -> _ThinnedStretch:
     first_day = start // job.per_day
     wet, missing = wet_steps(block, job.per_day, first_day, gaps=False)
     if not job.years.season.all():
-        wet = only(wet, job.years.season[wet.step // job.per_day])
-    seen = tally(job.years, job.per_day - missing, wet_days(wet, job.per_day), first_day)
-    return _Stretch(wet, seen, np.diff(wet.start), start, start + len(block))
+        wet = keep_entries(wet, job.years.season[wet.step // job.per_day])
+    seen = count_coverage(
+        job.years, job.per_day - missing, count_wet_days(wet, job.per_day), first_day
+    )
+    return _ThinnedStretch(wet, seen, np.diff(wet.start), start, start + len(block))
 
 
-def _joined(job: Estimator, parts: list[_Stretch]) -> _Stretch:
+def _joined(job: Estimator, parts: list[_ThinnedStretch]) -> _ThinnedStretch:
     start, stop = parts[0].start, parts[-1].stop
-    wet, years = join([part.wet for part in parts], start, stop), job.years
+    wet, years = join_stretches([part.wet for part in parts], start, stop), job.years
     if stop - start < job.search.year_ends[-1]:
         most = int(job.frequency.wanted(years.lengths.sum() / years.mean_length))
-        wet = thin(wet, start, stop, job.search, most)
-    seen = Tally(*(np.sum(own, axis=0) for own in zip(*(p.seen for p in parts), strict=True)))
-    return _Stretch(wet, seen, np.sum([part.wet_count for part in parts], axis=0), start, stop)
+        wet = thin_steps(wet, start, stop, job.search, most)
+    seen = Coverage(*(np.sum(own, axis=0) for own in zip(*(p.seen for p in parts), strict=True)))
+    return _ThinnedStretch(
+        wet, seen, np.sum([part.wet_count for part in parts], axis=0), start, stop
+    )
 
 
-def _only_wet(job: Estimator, whole: _Stretch) -> np.ndarray:
+def _only_wet(job: Estimator, whole: _ThinnedStretch) -> np.ndarray:
     """The series that list only wet steps, with a warning."""
     valid, steps = whole.seen.by_year.sum(axis=1), job.years.season.sum() * job.per_day
     only_wet = (whole.wet_count == valid) & (valid > 0) & (2 * valid < steps)
@@ -159,7 +179,9 @@ def _only_wet(job: Estimator, whole: _Stretch) -> np.ndarray:
     return only_wet
 
 
-def _fitted(job: Estimator, whole: _Stretch, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def _fitted(
+    job: Estimator, whole: _ThinnedStretch, shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
     valid, only_wet = job.valid_time(whole.seen.by_year / job.per_day), _only_wet(job, whole)
     if not only_wet.any():
         warn_of_gaps(job.years, whole.seen, job.per_day)

@@ -8,8 +8,8 @@ from xcascade.cf.values import FLUX_LIKE
 from xcascade.disaggregation.simulation import Tile
 from xcascade.errors import warn
 from xcascade.extremes.estimator import ValidTime
-from xcascade.extremes.gaps import tally, warn_of_gaps, warn_of_nan
-from xcascade.extremes.sample_peaks import Extremes, Task
+from xcascade.extremes.gaps import count_coverage, warn_of_gaps, warn_of_nan
+from xcascade.extremes.sample_peaks import PeakFinder, PeakRequest
 from xcascade.kernels.peaks.selection import JOINT
 
 # With a temperature on fewer days, their mean may be one of some seasons only.
@@ -28,7 +28,7 @@ class Period:
     too_warm: np.ndarray
 
 
-def summarize(tile: Tile, task: Task, min_years: float, reference: range) -> Period:
+def simulate_period(tile: Tile, task: PeakRequest, min_years: float, reference: range) -> Period:
     """Simulate a period. Its influences lie on the years of `reference`, then on its other ones.
 
     Before them stands the misfit of a joint curve. Like a year that two periods share, it adds to
@@ -38,7 +38,7 @@ def summarize(tile: Tile, task: Task, min_years: float, reference: range) -> Per
     rain, warmth = (np.ascontiguousarray(a[tile.wanted].T) for a in (tile.rain, tile.temperature))
     if not job.years.season.all():
         rain, warmth = (np.where(job.years.season, a, np.float32(np.nan)) for a in (rain, warmth))
-    seen = tally(job.years, tile.valid[tile.wanted].T, np.count_nonzero(rain > 0, axis=1))
+    seen = count_coverage(job.years, tile.valid[tile.wanted].T, np.count_nonzero(rain > 0, axis=1))
     days = seen.by_year / tile.per_day
     valid = job.valid_time(days)
     warn_of_gaps(job.years, seen, tile.per_day)
@@ -54,7 +54,9 @@ def summarize(tile: Tile, task: Task, min_years: float, reference: range) -> Per
     )
 
 
-def _long_enough(task: Task, days: np.ndarray, years: np.ndarray, min_years: float) -> np.ndarray:
+def _long_enough(
+    task: PeakRequest, days: np.ndarray, years: np.ndarray, min_years: float
+) -> np.ndarray:
     """Decided cell by cell, so that neither the chunks nor the other cells matter."""
     enough = ((days > 0).sum(axis=1) >= 0.95 * min_years) & (years >= min_years / 2)
     gappy = days.sum(axis=1) < 0.9 * task.estimator.years.season.sum()
@@ -78,14 +80,14 @@ def _in_mm(rain: np.ndarray) -> np.ndarray:
 
 
 def _simulated(
-    tile: Tile, task: Task, valid: ValidTime, usable: np.ndarray
+    tile: Tile, task: PeakRequest, valid: ValidTime, usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     job, cells, samples = task.estimator, tile.cells, len(task.samples)
     shape = (usable.size, len(job.frequency.durations), len(job.frequency.return_periods))
     years = 0 if job.frequency.confidence is None else job.years.ends.size
     depths, influences = np.full((*shape, samples), np.nan), np.full((*shape, years), np.nan)
     misfit = np.full((*shape, int(years > 0 and job.search.method == JOINT)), np.nan)
-    extremes, seen = Extremes(tile, task, valid), dict[tuple[int, int], int]()
+    extremes, seen = PeakFinder(tile, task, valid), dict[tuple[int, int], int]()
     for cell in np.flatnonzero(usable & (valid.wanted >= 2)).tolist():
         # Scenarios share their historical years, and then their results too.
         twin = seen.setdefault((cells.ids[cell], cells.sets[cell]), cell)
@@ -114,7 +116,7 @@ def _aligned(influences: np.ndarray, first: int, reference: range) -> np.ndarray
     return out
 
 
-def widened(influences: np.ndarray, like: np.ndarray) -> np.ndarray:
+def pad_influences(influences: np.ndarray, like: np.ndarray) -> np.ndarray:
     """Influences on the reference's years, with 0 for the further years of another period."""
     out = np.zeros(like.shape)
     out[..., : influences.shape[-1]] = influences

@@ -14,13 +14,13 @@ import xarray as xr
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from xcascade.cf.roles import role
+from xcascade.cf.roles import coordinate_role
 from xcascade.cf.space.grid import horizontal_dims
 from xcascade.cf.space.identity import places_in_km
-from xcascade.chunking.graph import Chunks, Index, blocks
+from xcascade.chunking.graph import Chunks, Index, iterate_blocks
 from xcascade.errors import InputError, warn
 from xcascade.extremes.frequency import Frequency
-from xcascade.extremes.period import Period, widened
+from xcascade.extremes.period import Period, pad_influences
 
 _LARGEST_RADIUS = 1000.0
 _MOST_NEIGHBOURS = 2000
@@ -30,14 +30,14 @@ _RUNS = ("run", "scenario")
 
 
 @dataclass(frozen=True)
-class Places:
+class CellPlaces:
     """Where some cells lie."""
 
     points: np.ndarray  # (cell, 4) in km; the fourth axis sets runs farther apart than any radius
     ids: np.ndarray
 
 
-class Regions:
+class Neighbourhoods:
     """Which tiles hold the neighbours of each tile's cells."""
 
     def __init__(self, cells: xr.DataArray, ids: np.ndarray, chunks: Chunks, radius: Any) -> None:
@@ -49,9 +49,9 @@ class Regions:
         self.reach = float(radius) + _SLACK
         apart = 2 * _LARGEST_RADIUS * _runs(cells)
         points = np.concatenate([_located(cells), apart[..., None]], axis=-1)
-        self.places: dict[Index, Places] = {
-            index: Places(points[where].reshape(-1, 4), np.ravel(ids[where]))
-            for index, where in blocks(chunks)
+        self.places: dict[Index, CellPlaces] = {
+            index: CellPlaces(points[where].reshape(-1, 4), np.ravel(ids[where]))
+            for index, where in iterate_blocks(chunks)
         }
         self.near: dict[Index, list[Index]] = self._near(radius)
 
@@ -86,11 +86,15 @@ def _located(cells: xr.DataArray) -> np.ndarray:
 def _runs(cells: xr.DataArray) -> np.ndarray:
     """A number that only the cells of one member and scenario share, even if they are stacked."""
     across, bare = horizontal_dims(cells), xr.Variable((), 0)
-    labels = [v for name, v in cells.coords.variables.items() if v.ndim and role(name, v) in _RUNS]
+    labels = [
+        v
+        for name, v in cells.coords.variables.items()
+        if v.ndim and coordinate_role(name, v) in _RUNS
+    ]
     labels += [
         xr.Variable(dim, np.arange(size))
         for dim, size in cells.sizes.items()
-        if dim not in across or role(dim, bare) in _RUNS
+        if dim not in across or coordinate_role(dim, bare) in _RUNS
     ]
     runs = np.zeros(cells.shape, np.int64)
     for label in labels:
@@ -111,8 +115,12 @@ def with_index(frequency: Frequency) -> Frequency:
     return replace(frequency, return_periods=(*frequency.return_periods, index))
 
 
-def pooled(
-    own: list[Period], here: Places, near: list[list[Period]], there: list[Places], reach: float
+def pool_periods(
+    own: list[Period],
+    here: CellPlaces,
+    near: list[list[Period]],
+    there: list[CellPlaces],
+    reach: float,
 ) -> tuple[list[Period], np.ndarray]:
     """The periods of a tile, pooled with the tiles `near` it, and the cells that each one pools."""
     points, ids = (np.concatenate([getattr(p, name) for p in there]) for name in ("points", "ids"))
@@ -182,12 +190,12 @@ def _changed(
 ) -> Period:
     """The pooled `reference` times the region's change. A cell without depths gets none."""
     ratios = [late - early for early, late in zip(_split(before), _split(after), strict=True)]
-    ratios.append(after.influences - widened(before.influences, after.influences))
+    ratios.append(after.influences - pad_influences(before.influences, after.influences))
     log, by_sample, by_year = _means(links, 1 / (1 / before.years + 1 / after.years), *ratios)
     level, level_by_sample = _split(reference)
     depths = np.exp(level + log) * (1 + level_by_sample + by_sample)
     return replace(
         own,
         depths=np.where(np.isfinite(_split(own)[0]), depths, np.nan),
-        influences=by_year + widened(reference.influences, by_year),
+        influences=by_year + pad_influences(reference.influences, by_year),
     )

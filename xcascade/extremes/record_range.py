@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import exprel, ndtri
 
 from xcascade.extremes.frequency import Frequency
-from xcascade.kernels.peaks.distributions import variates
+from xcascade.kernels.peaks.distributions import reduced_variates
 
 # KOSTRA's shape, give or take 0.08. Daily rain has 0.11 ± 0.045 worldwide (Papalexiou and
 # Koutsoyiannis 2013); less is known of shorter rain.
@@ -47,7 +47,7 @@ def _distances(frequency: Frequency, count: int) -> tuple[np.ndarray, np.ndarray
             rates = rates.cumsum(axis=1) * frequency.events_per_year / count
         moments.append(_l_moments(_standard(shape, -np.log(np.sort(rates)))))
     mean, scale, skew = np.hstack(moments)
-    reduced = variates(np.array(frequency.return_periods), frequency.code)[:, None]
+    reduced = reduced_variates(np.array(frequency.return_periods), frequency.code)[:, None]
     distance = (_standard(_SHAPES.repeat(_RECORDS), reduced) - mean) / scale
     slope = np.zeros(len(distance))
     if count > 3:  # Fewer peaks give distances too wild for a line.

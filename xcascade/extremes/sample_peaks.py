@@ -20,11 +20,11 @@ from xcascade.kernels.boxes.lists import (
     empty_boxes,
     first_boxes,
     interleave,
-    repeated_days,
+    repeat_days,
 )
 from xcascade.kernels.boxes.prune import WIDEST_SPAN, prune
 from xcascade.kernels.noise import series_keys
-from xcascade.kernels.peaks.selection import WINDOWS, Peaks, no_peaks, peaks_of_samples
+from xcascade.kernels.peaks.selection import WINDOWS, Peaks, allocate_peaks, peaks_of_samples
 
 # Floors as shares of the expected smallest peak, which varies by about 5 % between samples.
 _TRIES = (0.88, 0.7, 0.4, 0.0)
@@ -39,7 +39,7 @@ Level = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Task:
+class PeakRequest:
     """What is asked of every cell of one period."""
 
     estimator: Estimator
@@ -51,10 +51,10 @@ class Task:
         return self.estimator.step
 
 
-class Extremes:
+class PeakFinder:
     """Works through the cells of one tile, learning its floors from one for the next."""
 
-    def __init__(self, tile: Tile, task: Task, valid: ValidTime) -> None:
+    def __init__(self, tile: Tile, task: PeakRequest, valid: ValidTime) -> None:
         self.tile, self.task, self.valid = tile, task, valid
         self.generator, self.search = tile.cells.generator, task.estimator.search
         self.per_day = 1440 // task.step
@@ -113,7 +113,7 @@ class Extremes:
         zero = np.zeros(self.search.widths.size)
         if not (cascade.prunable and self.search.method == WINDOWS):
             return self._run(cascade, cell, batch, todo, zero)
-        out, wetness = no_peaks(todo.size, zero.size, wanted), self._wetness(batch, wanted)
+        out, wetness = allocate_peaks(todo.size, zero.size, wanted), self._wetness(batch, wanted)
         smallest, guess = out.depth[:, :, -1], self._expected * wetness
 
         def search(rows: np.ndarray, expected: np.ndarray) -> None:
@@ -163,7 +163,7 @@ class Extremes:
         parts = []
         for first in range(0, rows.size, together):
             own = keys[first : first + together]
-            days = repeated_days(one, own, self._length)
+            days = repeat_days(one, own, self._length)
             stages = cascade.stages_for(tables, days, task.step, batch)
             field = cells.field_for(task.seed, samples[first : first + together], [cell] * own.size)
             steps, drizzle = cascade.refine(stages, days, self._work, keep=keep, field=field)
@@ -206,7 +206,7 @@ def _halos(stage: Stage, parts: int, below: np.ndarray) -> np.ndarray:
     return out
 
 
-def _levels(stages: Sequence[Stage], task: Task, first_day: int) -> list[Level]:
+def _levels(stages: Sequence[Stage], task: PeakRequest, first_day: int) -> list[Level]:
     widths, steps = np.array(task.estimator.frequency.durations) // task.step, 1440 // task.step
     halos, per_day = np.zeros((2, 2), np.uint8), [1, *(stage.per_day for stage in stages)]
     levels = []
@@ -221,7 +221,7 @@ def _levels(stages: Sequence[Stage], task: Task, first_day: int) -> list[Level]:
     return levels[::-1]
 
 
-def _limits(cascade: Cascade, task: Task, floors: np.ndarray) -> np.ndarray:
+def _limits(cascade: Cascade, task: PeakRequest, floors: np.ndarray) -> np.ndarray:
     """What the boxes that a window touches must hold for it to reach its floor."""
     durations, step = np.array(task.estimator.frequency.durations), task.step
     # Days of drizzle are not among the boxes below the first level, but add to a window.

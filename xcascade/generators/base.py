@@ -11,10 +11,10 @@ import numpy as np
 from xcascade.errors import InputError, check_flag
 from xcascade.generators.contrast import Contrast
 from xcascade.generators.noise_field import NoiseField
-from xcascade.generators.record import Record, Stats
+from xcascade.generators.record import ObservedChunk, Stats
 
 Arrays = dict[str, np.ndarray]
-Pass = Callable[[Record, Stats], Stats]
+Pass = Callable[[ObservedChunk, Stats], Stats]
 
 
 @dataclass(frozen=True, kw_only=True)

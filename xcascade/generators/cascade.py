@@ -18,7 +18,7 @@ from xcascade.kernels.boxes.lists import (
     box_noise,
     empty_boxes,
     first_boxes,
-    listed_days,
+    list_wet_days,
     scatter,
     whole_days,
 )
@@ -65,7 +65,7 @@ def wet_days(batch: Batch) -> Days:
     """The days with rain of all cells of a batch."""
     # Copies in the order of the series, which are also of one type for the compiler.
     rain, temperature = (np.array(daily.T, order="C") for daily in (batch.rain, batch.temperature))
-    return listed_days(
+    return list_wet_days(
         rain, temperature, batch.sets.copy(), batch.keys.copy(), batch.first_day, SPACER
     )
 

@@ -26,7 +26,7 @@ COMMON = {
 }
 
 
-def build(
+def build_parameters(
     generator: Generator[Any], arrays: Mapping[str, Any], dims: tuple[Hashable, ...] = ()
 ) -> xr.Dataset:
     """Label the arrays of a generator's fields and of `COMMON`, whose first axes are `dims`."""

@@ -74,7 +74,7 @@ def fitted_range(arrays: Arrays) -> np.ndarray:
     return np.stack([arrays.get("cold_limit", cold), warm, arrays.get("heavy_limit", heavy)])
 
 
-def load(params: Stored) -> Parameters:
+def load_parameters(params: Stored) -> Parameters:
     """Check a Dataset of parameters, or read one from NetCDF or Zarr, or by its name."""
     if isinstance(params, str) and params in READY:
         params = _opened(ready_path(params))

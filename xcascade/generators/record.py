@@ -9,12 +9,12 @@ import numpy as np
 from xcascade.kernels.boxes.observed import Level, coarsen
 from xcascade.kernels.noise import derive_each
 
-# Values are integer arrays, `Largest` or anything else with an exact, associative `+`.
+# Values are integer arrays, `LargestValues` or anything else with an exact, associative `+`.
 Stats = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Record:
+class ObservedChunk:
     """Some days of some cells, with a halo of days at each end that is there to be looked at.
 
     The daily arrays run over (cell, day), flattened, and are indexed by `Level.day`.
@@ -71,7 +71,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Largest:
+class LargestValues:
     """Enough of the largest values of each set to give one upper quantile exactly."""
 
     values: np.ndarray  # (set, rank), falling, padded with -inf
@@ -81,8 +81,8 @@ class Largest:
 
     @classmethod
     def of(
-        cls, record: Record, days: np.ndarray, values: np.ndarray, probability: float
-    ) -> "Largest":
+        cls, record: ObservedChunk, days: np.ndarray, values: np.ndarray, probability: float
+    ) -> "LargestValues":
         """From one value for each of `days`."""
         room = int((1 - probability) * record.most_days) + 3
         sets = record.set[days]
@@ -93,10 +93,10 @@ class Largest:
         table = np.sort(table, axis=1)[:, : -room - 1 : -1].copy()
         return cls(table, counts, probability, room)
 
-    def __add__(self, other: "Largest") -> "Largest":
+    def __add__(self, other: "LargestValues") -> "LargestValues":
         both = -np.sort(-np.concatenate([self.values, other.values], axis=1), axis=1)
         kept = both[:, : self.room].copy()
-        return Largest(kept, self.counts + other.counts, self.probability, self.room)
+        return LargestValues(kept, self.counts + other.counts, self.probability, self.room)
 
     def quantile(self) -> np.ndarray:
         """As `numpy.quantile` of each set's values; NaN for a set without any."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.errors import InputError
 from xcascade.generators.contrast import Contrast
 from xcascade.kernels.boxes.lists import Boxes, Days, empty_boxes, first_boxes
@@ -50,7 +50,7 @@ def below(stages: Sequence[Stage], per_day: int) -> list[Stage]:
     longer = per_day * 3 // 4
     if per_day % 4 or not {longer, 2 * longer} <= set(halvings):
         raise InputError(
-            f"These parameters have no level for steps of {spelled(1440 // per_day)}. Fit on a "
+            f"These parameters have no level for steps of {format_duration(1440 // per_day)}. Fit on a "
             "record of 5, 10 or 15 min, or sum the rain to days."
         )
     return [_thirds(halvings[longer], halvings[2 * longer]), *stages[starts.index(3 * per_day) :]]

@@ -7,16 +7,16 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import spelled
-from xcascade.cf.axes.regular import regular
+from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.axes.regular import put_on_regular_axis
 from xcascade.cf.axes.time import DAY, TimeAxis
-from xcascade.cf.roles import role
+from xcascade.cf.roles import coordinate_role
 from xcascade.cf.space.grid import cell_size, grid_mapping
 from xcascade.cf.units import Conversion
-from xcascade.cf.values import Check
+from xcascade.cf.values import ValueCheck
 from xcascade.errors import InputError, warn
-from xcascade.io.common.rain_variables import Part, listed
-from xcascade.prepare.nearest_cells import Match, nearest
+from xcascade.io.common.rain_variables import SourcePart, listed
+from xcascade.prepare.nearest_cells import CellMatch, match_nearest
 
 MAX_VALUES = 400_000_000  # of stations, which are held in memory
 MAX_STEPS = 30_000_000
@@ -35,12 +35,12 @@ _ATTRS = {
 }
 
 
-class _Unchanged(Check):
+class _Unchanged(ValueCheck):
     def checked(self, block: np.ndarray, corner: tuple[int, ...]) -> np.ndarray:
         return block
 
 
-def joined(parts: list[Part]) -> Part:
+def joined(parts: list[SourcePart]) -> SourcePart:
     """One part in the order of time, without repeats."""
     parts = sorted(parts, key=lambda part: part.slots.min())
     part = first = parts[0]
@@ -66,7 +66,7 @@ def joined(parts: list[Part]) -> Part:
     return part
 
 
-def with_dry_steps(part: Part) -> Part:
+def with_dry_steps(part: SourcePart) -> SourcePart:
     """Zeros in the absent steps, from the start of the first day to the end of the last."""
     axis = _axis_over(part.axis, part.slots, part.label)
     slots = axis.first_day * axis.steps_per_day + np.arange(axis.size)
@@ -77,14 +77,14 @@ def with_dry_steps(part: Part) -> Part:
     return replace(part, values=values, slots=slots)
 
 
-def refuse_other_steps(stations: list[Part]) -> None:
+def refuse_other_steps(stations: list[SourcePart]) -> None:
     first = stations[0]
     for part in stations:
         if difference := _time_difference(first.axis, part.axis):
             raise InputError(f"{first.label} and {part.label} have {difference}. Read them apart.")
 
 
-def side_by_side(stations: dict[str, Part], names: list[str]) -> Part:
+def side_by_side(stations: dict[str, SourcePart], names: list[str]) -> SourcePart:
     """Single series as one part over the dimension `station`."""
     first = next(iter(stations.values()))
     low = min(int(part.slots[0]) for part in stations.values())
@@ -101,7 +101,7 @@ def side_by_side(stations: dict[str, Part], names: list[str]) -> Part:
     return replace(first, values=values, cells=cells, slots=low + np.arange(steps))
 
 
-def check_room(parts: list[Part], columns: int) -> None:
+def check_room(parts: list[SourcePart], columns: int) -> None:
     """Refuse stations that would fill the memory once their gaps are filled."""
     first = min(parts, key=lambda part: part.slots.min())
     low, high = int(first.slots.min()), max(int(part.slots.max()) for part in parts)
@@ -120,19 +120,19 @@ def _time_difference(one: TimeAxis, other: TimeAxis, *, hours: bool = True) -> s
     if len(calendars) > 1 and calendars != {"standard", "proleptic_gregorian"}:
         return f"the calendars {one.calendar} and {other.calendar}"
     if one.step != other.step:
-        return f"steps of {spelled(one.step)} and {spelled(other.step)}"
+        return f"steps of {format_duration(one.step)} and {format_duration(other.step)}"
     if one.day_start != other.day_start and (hours or one.step < DAY):
         return "steps that start at different times"
     return None
 
 
-def is_same_place(match: Match, source: xr.DataArray) -> bool:
+def is_same_place(match: CellMatch, source: xr.DataArray) -> bool:
     """Whether all distances are no more than rounding."""
     limit = max(_ROUNDING, 0.02 * (cell_size(source) or 0))
     return match.distance is None or bool((match.distance.fillna(0) <= limit).all())
 
 
-def picked(values: Any, cells: xr.DataArray, match: Match, onto: xr.DataArray) -> Any:
+def pick_cells(values: Any, cells: xr.DataArray, match: CellMatch, onto: xr.DataArray) -> Any:
     """Values over (..., *cells.dims) on the cells `onto`."""
     index = match.index.variable.set_dims(dict(onto.sizes)).values
     if cells.shape == onto.shape and (index.ravel() == np.arange(index.size)).all():
@@ -141,7 +141,7 @@ def picked(values: Any, cells: xr.DataArray, match: Match, onto: xr.DataArray) -
     return values.reshape((*lead, -1))[..., index.ravel()].reshape((*lead, *onto.shape))
 
 
-def _on_cells_of(first: Part, part: Part) -> Any:
+def _on_cells_of(first: SourcePart, part: SourcePart) -> Any:
     one, other = first.cells, part.cells
     try:
         return on_same_cells(part.values, other, one)
@@ -159,7 +159,8 @@ def on_same_cells(values: Any, cells: xr.DataArray, onto: xr.DataArray) -> Any:
     shared = [
         (v, onto[name].variable)
         for name, v in cells.coords.variables.items()
-        if name in onto.coords and role(name, v) not in ("vertical", "mapping", "scenario")
+        if name in onto.coords
+        and coordinate_role(name, v) not in ("vertical", "mapping", "scenario")
     ]
     alike = cells.dims == onto.dims and cells.shape == onto.shape
     if alike and (shared or not cells.ndim) and all(a.equals(b) for a, b in shared):
@@ -167,10 +168,10 @@ def on_same_cells(values: Any, cells: xr.DataArray, onto: xr.DataArray) -> Any:
     for a, b in shared:
         if not a.ndim and not b.ndim and a.dtype.kind not in "f" and not a.equals(b):
             raise InputError(f"They are labelled {b.values} and {a.values}.")
-    match = nearest(cells, onto, max_distance=np.inf)
+    match = match_nearest(cells, onto, max_distance=np.inf)
     if not is_same_place(match, cells):
         raise InputError(f"They lie up to {float(np.nanmax(match.distance)):.3g} km apart.")  # type: ignore[arg-type]
-    return picked(values, cells, match, onto)
+    return pick_cells(values, cells, match, onto)
 
 
 def _axis_over(axis: TimeAxis, slots: np.ndarray, label: str) -> TimeAxis:
@@ -184,7 +185,7 @@ def _axis_over(axis: TimeAxis, slots: np.ndarray, label: str) -> TimeAxis:
     return axis
 
 
-def _at(part: Part, wanted: np.ndarray) -> Part:
+def _at(part: SourcePart, wanted: np.ndarray) -> SourcePart:
     """The part on these rising slots, which include its own."""
     if np.array_equal(part.slots, wanted):
         return part
@@ -193,7 +194,7 @@ def _at(part: Part, wanted: np.ndarray) -> Part:
         check_room([replace(part, slots=wanted)], part.cells.size)
     origin = axis.first_day * axis.steps_per_day
     check = _Unchanged(part.label, "", Conversion(), axis, tuple(map(str, part.cells.dims)))
-    values = regular(part.values, part.slots - origin, check)
+    values = put_on_regular_axis(part.values, part.slots - origin, check)
     return replace(part, values=values[_as_index(wanted - origin)], slots=wanted)
 
 
@@ -202,10 +203,10 @@ def _as_index(rising: np.ndarray) -> slice | np.ndarray:
     return slice(first, last + 1) if last - first + 1 == rising.size else rising
 
 
-def as_dataset(parts: dict[str, Part], attrs: dict[str, Any], *, numeric: bool) -> xr.Dataset:
+def as_dataset(parts: dict[str, SourcePart], attrs: dict[str, Any], *, numeric: bool) -> xr.Dataset:
     """The first part gives cells and time. A temperature at another step keeps its own time."""
     lead = next(iter(parts.values()))
-    groups: dict[str, dict[str, Part]] = {}
+    groups: dict[str, dict[str, SourcePart]] = {}
     for name, part in parts.items():
         fits = (
             dim
@@ -232,7 +233,7 @@ def as_dataset(parts: dict[str, Part], attrs: dict[str, Any], *, numeric: bool) 
     return xr.Dataset(variables, coords, attrs).assign_coords(lead.cells.coords)
 
 
-def _slots_of(group: dict[str, Part]) -> np.ndarray:
+def _slots_of(group: dict[str, SourcePart]) -> np.ndarray:
     first, *others = group.values()
     slots = first.slots
     for part in others:
@@ -250,7 +251,9 @@ def _slots_of(group: dict[str, Part]) -> np.ndarray:
     return np.arange(slots[0], slots[-1] + 1)
 
 
-def _time(part: Part, slots: np.ndarray, dim: str, *, numeric: bool) -> dict[str, xr.Variable]:
+def _time(
+    part: SourcePart, slots: np.ndarray, dim: str, *, numeric: bool
+) -> dict[str, xr.Variable]:
     axis = _axis_over(part.axis, slots, part.label)
     index = _as_index(slots - axis.first_day * axis.steps_per_day)
     stamps = axis.stamps(numeric=numeric)[index]

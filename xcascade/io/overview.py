@@ -9,12 +9,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.cf.axes.time import DAY, TimeAxis
-from xcascade.cf.find import Source, candidates, find_rain, find_time
-from xcascade.cf.provenance import file_of
-from xcascade.cf.series import NO_HINTS, Hints, rain
-from xcascade.chunking.graph import edges
+from xcascade.cf.find import Source, find_candidates, find_rain, find_time
+from xcascade.cf.provenance import find_source_file
+from xcascade.cf.series import NO_HINTS, Hints, normalise_rain
+from xcascade.chunking.graph import chunk_edges
 from xcascade.errors import InputError, InputWarning
 
 # Of larger records only a sample is read, so that a command starts at once.
@@ -58,7 +58,7 @@ class Overview:
         )
         sample = f"in a sample of {self._sample()}: " * self.sampled
         return (
-            f"{self.name}: {self._period()}{cells}, step {spelled(self.step)}, unit "
+            f"{self.name}: {self._period()}{cells}, step {format_duration(self.step)}, unit "
             f"'{self.units}'; {sample}{figures}"
         )
 
@@ -68,7 +68,7 @@ class Overview:
         facts = {
             "Rain": self.name,
             "Period": f"{self._period()} ({years:.1f} years, {self.axis.calendar} calendar)",
-            "Step": spelled(self.step),
+            "Step": format_duration(self.step),
             "Days start at": self.axis.noted.get("day_start", "00:00"),
             "Unit as read": self.units,
             "Series": f"{self.cells:,}",
@@ -115,7 +115,7 @@ def overview(data: Source, hints: Hints = NO_HINTS) -> Overview | None:
             for dim, size in array.sizes.items()
             if dim != time and cells > 2 * _WIDEST**2
         }
-        series = rain(data.isel(middle), hints, daily=None)
+        series = normalise_rain(data.isel(middle), hints, daily=None)
         numbers, values = _sample(series.data.data, series.axis.steps_per_day)
     axis, per_day = series.axis, series.axis.steps_per_day
     days = axis.with_step(DAY)
@@ -132,7 +132,7 @@ def overview(data: Source, hints: Hints = NO_HINTS) -> Overview | None:
         annual = totals.sum(dtype=float) / counts.sum() * per_day * axis.year_length
     doubts = (str(one.message) for one in caught if one.category is InputWarning)
     return Overview(
-        name=file_of(array, data) or str(array.name or "rain"),
+        name=find_source_file(array, data) or str(array.name or "rain"),
         units=str(hints.units or array.encoding.get("units_as_read") or array.attrs.get("units")),
         axis=days,
         step=axis.step,
@@ -152,7 +152,7 @@ def overview(data: Source, hints: Hints = NO_HINTS) -> Overview | None:
 
 
 def _rain_over_time(data: Source, hints: Hints) -> xr.DataArray | None:
-    if isinstance(data, xr.Dataset) and hints.variable is None and not candidates(data, "pr"):
+    if isinstance(data, xr.Dataset) and hints.variable is None and not find_candidates(data, "pr"):
         return None
     if data.attrs.get("xcascade_layout") == "design_storm":
         return None
@@ -182,5 +182,5 @@ def _sample(values: Any, per_day: int) -> tuple[np.ndarray, np.ndarray]:
         sample = column.blocks[chosen.tolist()].compute(scheduler="synchronous")
         if not np.isnan(sample).all():
             break
-    cuts = edges(column.chunks[0]) // per_day
+    cuts = chunk_edges(column.chunks[0]) // per_day
     return np.concatenate([days[cuts[i] : cuts[i + 1]] for i in chosen]), sample

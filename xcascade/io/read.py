@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from xcascade.cf.assumptions import collecting
+from xcascade.cf.assumptions import collect_assumptions
 from xcascade.cf.axes.durations import Duration
 from xcascade.cf.axes.stamps import DayStart
 from xcascade.cf.provenance import READ_FROM, file_names
@@ -99,7 +99,7 @@ def read_with(source: Source, options: ReadOptions) -> xr.Dataset:
         more = f" So are {len(old) - 1} more files." * (len(old) > 1)
         warn(f"{first} is left out for its corrected version {newer}.{more}")
         paths = [path for path in paths if path not in old]
-    with collecting() as assumptions:
+    with collect_assumptions() as assumptions:
         dataset = _read(paths, options)
     for described in (dataset, *dataset.data_vars.values()):
         described.encoding[READ_FROM] = file_names(paths)

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.amounts.counters import columns
+from xcascade.cf.amounts.counters import sample_series
 from xcascade.cf.amounts.record import check_days
-from xcascade.cf.assumptions import assume
+from xcascade.cf.assumptions import note_assumption
 from xcascade.cf.find import peak_method
-from xcascade.cf.roles import role
+from xcascade.cf.roles import coordinate_role
 from xcascade.errors import InputError
-from xcascade.io.common.contents import Opened
+from xcascade.io.common.contents import OpenedSource
 from xcascade.io.common.rain_variables import (
-    Part,
+    SourcePart,
     counted,
     listed,
     rain_part,
@@ -36,7 +36,9 @@ from xcascade.io.join import (
 OURS = ("xcascade_format", "xcascade_version")
 
 
-def uniform(sources: list[Opened], tables: list[Opened], options: ReadOptions) -> xr.Dataset:
+def uniform(
+    sources: list[OpenedSource], tables: list[OpenedSource], options: ReadOptions
+) -> xr.Dataset:
     wanted = options.variable
     if options.variables and sources:
         sources = _as_stations(sources, options.variables)
@@ -57,7 +59,7 @@ def uniform(sources: list[Opened], tables: list[Opened], options: ReadOptions) -
         stations = list(dict.fromkeys(opened.station for opened in used if opened.station))
     if len(stations) > 1 and (other := next((o for o in used if not o.station), None)):
         raise InputError(f"{other.label} names no station, but the others do. Read it separately.")
-    pieces: dict[str, dict[str, list[Part]]] = defaultdict(lambda: defaultdict(list))
+    pieces: dict[str, dict[str, list[SourcePart]]] = defaultdict(lambda: defaultdict(list))
     for number, (opened, kinds) in enumerate(found):
         station, source = opened.station or "" if len(stations) > 1 else "", opened
         table = number >= len(sources)
@@ -83,7 +85,7 @@ def uniform(sources: list[Opened], tables: list[Opened], options: ReadOptions) -
     return _with_cell_bounds(dataset, used[0].dataset).assign_coords(_places(used, stations))
 
 
-def _as_stations(sources: list[Opened], names: tuple[str, ...]) -> list[Opened]:
+def _as_stations(sources: list[OpenedSource], names: tuple[str, ...]) -> list[OpenedSource]:
     """Each of the variables as the rain of a station of its name."""
     found = [replace(o, station=name) for name in names for o in sources if name in o.dataset]
     for name in set(names) - {opened.station for opened in found}:
@@ -95,28 +97,30 @@ def _as_stations(sources: list[Opened], names: tuple[str, ...]) -> list[Opened]:
 
 
 def _without_peaks(
-    found: list[tuple[Opened, dict[str, Hashable]]],
-) -> list[tuple[Opened, dict[str, Hashable]]]:
+    found: list[tuple[OpenedSource, dict[str, Hashable]]],
+) -> list[tuple[OpenedSource, dict[str, Hashable]]]:
     """Files of maxima, such as prhmax, are left out where others hold the rain itself."""
     peaks = {i: peak_method(o.dataset[k["pr"]]) for i, (o, k) in enumerate(found) if "pr" in k}
     for opened, kinds in (found[i] for i in peaks if peaks[i] and not all(peaks.values())):
-        assume(f"'{kinds.pop('pr')}' in {opened.label} is no amount of rain and is left out.")
+        note_assumption(
+            f"'{kinds.pop('pr')}' in {opened.label} is no amount of rain and is left out."
+        )
     return found
 
 
-def _check_days(part: Part) -> None:
+def _check_days(part: SourcePart) -> None:
     """Only now are the gaps between the rows known."""
     per_day = part.axis.steps_per_day
     slots = part.slots - part.slots[0] // per_day * per_day
     size = (int(slots[-1]) // per_day + 1) * per_day
     if isinstance(part.values, np.ndarray) and size <= MAX_STEPS:
-        for series in columns(part.values, 4):
+        for series in sample_series(part.values, 4):
             days = np.full(size, np.nan, np.float32)
             days[slots] = series
             check_days(days, per_day, part.label)
 
 
-def _whole(pieces: dict[str, list[Part]], stations: list[str], *, dry: bool) -> Part:
+def _whole(pieces: dict[str, list[SourcePart]], stations: list[str], *, dry: bool) -> SourcePart:
     parts = {station: joined(own) for station, own in pieces.items()}
     parts = {k: counted(p, absent_are_dry=dry) if p.counter else p for k, p in parts.items()}
     refuse_other_steps(list(parts.values()))
@@ -127,7 +131,7 @@ def _whole(pieces: dict[str, list[Part]], stations: list[str], *, dry: bool) -> 
     return side_by_side(parts, stations) if len(stations) > 1 else parts[""]
 
 
-def _places(sources: list[Opened], stations: list[str]) -> dict[str, xr.Variable]:
+def _places(sources: list[OpenedSource], stations: list[str]) -> dict[str, xr.Variable]:
     """The coordinates that tables give: of all their stations, or of none."""
     known = {opened.station: opened.place for opened in sources if opened.place}
     if len(stations) > 1:
@@ -155,7 +159,7 @@ def _with_cell_bounds(dataset: xr.Dataset, original: xr.Dataset) -> xr.Dataset:
     """`coarsen_to` needs the edges of cells that are not evenly spaced."""
     for dim in set(dataset.indexes) & set(original.indexes):
         name = original[dim].attrs.get("bounds")
-        spatial = role(dim, original[dim]) in ("lat", "lon", "y", "x")
+        spatial = coordinate_role(dim, original[dim]) in ("lat", "lon", "y", "x")
         if spatial and name in original.variables and original[name].dims[:-1] == (dim,):
             same = dataset[dim].variable.equals(original[dim].variable)
             if same and original[name].shape[-1] == 2:

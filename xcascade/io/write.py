@@ -8,8 +8,8 @@ from typing import Any
 import xarray as xr
 
 from xcascade.errors import InputError
-from xcascade.generators.parameters import load
-from xcascade.io.common.files import check_free, whole_file
+from xcascade.generators.parameters import load_parameters
+from xcascade.io.common.files import check_free, write_atomically
 from xcascade.io.writers import zarr_store
 from xcascade.io.writers.csv_out import is_series, notes_beside, write_csv, write_notes
 from xcascade.io.writers.estimate import refuse_if_too_large
@@ -44,16 +44,18 @@ def write(
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="pr" if data.name is None else data.name)
     if "xcascade_format" in data.attrs:
-        data = load(data.compute()).dataset  # Tile by tile, a fit would read its record each time.
+        data = load_parameters(
+            data.compute()
+        ).dataset  # Tile by tile, a fit would read its record each time.
     if suffix == ".zarr":
         zarr_store.write_zarr(data, path, overwrite, identity, report)
         return
-    with whole_file(path, overwrite) as partial:
+    with write_atomically(path, overwrite) as partial:
         if suffix == ".csv":
             write_csv(data, partial)
             notes, ours = notes_beside(path)
             if is_series(data):
-                with whole_file(notes, overwrite or ours) as own:
+                with write_atomically(notes, overwrite or ours) as own:
                     write_notes(data, path.name, own)
             elif ours:
                 notes.unlink()  # They describe the table that this one replaces.

@@ -15,7 +15,7 @@ _RANGE = 2**31
 _CACHE_LINE = 64
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Zeros that start on a cache line, so that no row of 16 straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.zeros(size + _CACHE_LINE, np.uint8)
@@ -25,14 +25,14 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 def lower_edges(probabilities: np.ndarray) -> np.ndarray:
     """Rows for `outcome`: where each outcome starts among the 31-bit numbers."""
     cumulative = np.cumsum(probabilities, axis=-1, dtype=np.float64)
-    edges = aligned((*cumulative.shape[:-1], OUTCOMES), np.uint32)
+    edges = aligned_zeros((*cumulative.shape[:-1], OUTCOMES), np.uint32)
     edges[..., cumulative.shape[-1] :] = _RANGE
     inner = cumulative[..., :-1] / cumulative[..., -1:]
     edges[..., 1 : cumulative.shape[-1]] = np.rint(inner * _RANGE)
     return edges.reshape(-1, OUTCOMES)
 
 
-def widths(edges: np.ndarray) -> np.ndarray:
+def outcome_widths(edges: np.ndarray) -> np.ndarray:
     """How many 31-bit numbers lead to each outcome."""
     return np.diff(edges.astype(np.int64), axis=-1, append=_RANGE)
 

@@ -7,14 +7,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from xcascade.cf.axes.durations import spelled
-from xcascade.plot.change_layout import Layout
+from xcascade.cf.axes.durations import format_duration
+from xcascade.plot.change_layout import ChangeLayout
 from xcascade.plot.figures import COLOURS, finished, panels, wrapped_panels
 
 _MOST_TICKS = 8
 
 
-def plot_sites(layout: Layout) -> Figure:
+def plot_sites(layout: ChangeLayout) -> Figure:
     """A panel for each site and return period: the change over duration, by scenario and period."""
     lengths, years = (layout.change[dim].values for dim in ("duration", "return_period"))
     order, slots = np.argsort(lengths), np.arange(lengths.size)
@@ -39,7 +39,7 @@ def plot_sites(layout: Layout) -> Figure:
                 )
         panel.axhline(0, color="0.5", linewidth=0.8)
         ticks = slots[:: -(-slots.size // _MOST_TICKS)]
-        names = [spelled(int(length)) for length in lengths[order][ticks]]
+        names = [format_duration(int(length)) for length in lengths[order][ticks]]
         panel.set_xticks(ticks, names, rotation=45 * (ticks.size > 4))
         panel.set(title=f"{sites[i]}{years[j]:g} years", xlabel="Duration (min or h)")
         panel.grid(axis="y", color="0.9")
@@ -55,7 +55,7 @@ def plot_sites(layout: Layout) -> Figure:
 
 def plot_change_boxes(result: Any, *, ax: Any = None) -> Figure:
     """A panel for each duration and return period; each box holds all cells and members."""
-    layout = Layout(result)
+    layout = ChangeLayout(result)
     shape = layout.change.sizes["duration"], layout.change.sizes["return_period"]
     figure, axes = panels(ax, *shape, (3.2, 2.4), sharey=True)
     periods = layout.change.sizes["period"]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import spelled
-from xcascade.cf.roles import role
+from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.roles import coordinate_role
 from xcascade.ensemble.agreement import member_dims, summarize
 from xcascade.ensemble.warming_levels import period_label
 from xcascade.errors import InputError
@@ -18,7 +18,7 @@ LEVELS = ("duration", "return_period")
 Position = dict[Any, int]
 
 
-class Layout:
+class ChangeLayout:
     """The change with its median and range, and what each of its dimensions stands for."""
 
     def __init__(self, result: Any) -> None:
@@ -28,7 +28,10 @@ class Layout:
                 "The change has lost its period, duration or return period; keep them."
             )
         self.runs = member_dims(change)
-        self.row_dims = [*(d for d in change.dims if role(d, change[d]) == "scenario"), "period"]
+        self.row_dims = [
+            *(d for d in change.dims if coordinate_role(d, change[d]) == "scenario"),
+            "period",
+        ]
         self.places = [d for d in change.dims if d not in (*self.runs, *self.row_dims, *LEVELS)]
         self.place_count = int(np.prod([change.sizes[dim] for dim in self.places]))
         self.rows, self.columns = self._all(self.row_dims), self._all(LEVELS)
@@ -74,7 +77,7 @@ class Layout:
 
     def column_name(self, column: Position) -> str:
         own = self.change.isel(column)
-        return f"{spelled(int(own['duration']))}, {float(own['return_period']):g} years"
+        return f"{format_duration(int(own['duration']))}, {float(own['return_period']):g} years"
 
 
 def median(values: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:

@@ -11,10 +11,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from xcascade.cf.roles import METRES, attribute
+from xcascade.cf.roles import METRES, attribute_text
 from xcascade.cf.space.grid import coordinate_pair, horizontal_dims
 from xcascade.plot.change_charts import plot_sites
-from xcascade.plot.change_layout import Layout, Position
+from xcascade.plot.change_layout import ChangeLayout, Position
 from xcascade.plot.figures import finished, wrapped_panels
 
 _MOST_NAMES = 40
@@ -25,7 +25,7 @@ _COLOURS = ListedColormap(colormaps["BrBG"](np.linspace(0.12, 0.88, 255)))
 
 def plot_change(result: Any, *, ax: Any = None, min_agreement: float = 0.8) -> Figure:
     """A panel for each scenario and period (rows), duration and return period (columns)."""
-    layout = Layout(result)
+    layout = ChangeLayout(result)
     title = layout.title + ", median of the members" * bool(layout.runs)
     change, across = layout.change, horizontal_dims(layout.change)
     is_map = len(across) == 2 and set(across) == set(layout.places)
@@ -73,10 +73,10 @@ def plot_change(result: Any, *, ax: Any = None, min_agreement: float = 0.8) -> F
 def _map_axes(field: xr.DataArray) -> tuple[list[xr.DataArray], list[str], float]:
     """y and x in the grid's own projection, their labels, and the aspect."""
     own = coordinate_pair(field, "y", "x")
-    if own and (metres := METRES.get(attribute(own[1], "units"))):
+    if own and (metres := METRES.get(attribute_text(own[1], "units"))):
         metres = 1.0 if abs(own[0]).max() > 20_000 else metres
         return [axis * metres / 1000 for axis in own], ["y (km)", "x (km)"], 1.0
-    if own and (attribute(own[1], "units").startswith("deg") or own[1].name == "rlon"):
+    if own and (attribute_text(own[1], "units").startswith("deg") or own[1].name == "rlon"):
         return list(own), ["Rotated latitude (°)", "Rotated longitude (°)"], 1.0
     if place := coordinate_pair(field, "lat", "lon"):
         lat, lon = place
@@ -90,7 +90,9 @@ def _map_axes(field: xr.DataArray) -> tuple[list[xr.DataArray], list[str], float
     return [field[dim] for dim in dims], [f"{dim} (cell)" for dim in dims], 1.0
 
 
-def _map(ax: Axes, layout: Layout, at: Position, scale: Any, min_agreement: float) -> list[str]:
+def _map(
+    ax: Axes, layout: ChangeLayout, at: Position, scale: Any, min_agreement: float
+) -> list[str]:
     field = layout.median.isel(at)
     (y, x), labels, aspect = _map_axes(field)
     dims = horizontal_dims(field)
@@ -120,7 +122,7 @@ def _map(ax: Axes, layout: Layout, at: Position, scale: Any, min_agreement: floa
     return labels[::-1]
 
 
-def _dots(ax: Axes, layout: Layout, at: Position, scale: Any) -> list[str]:
+def _dots(ax: Axes, layout: ChangeLayout, at: Position, scale: Any) -> list[str]:
     def by_place(values: xr.DataArray) -> np.ndarray:
         return values.isel(at).transpose(*layout.places, ...).values.reshape(rows.size, -1)
 

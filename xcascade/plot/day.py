@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from xcascade.cf.series import rain
+from xcascade.cf.series import normalise_rain
 from xcascade.errors import InputError
 from xcascade.plot.figures import COLOURS, finished, panels
 
@@ -14,7 +14,7 @@ _MOST_SAMPLES = 3
 
 def plot_day(fine: Any, day: str | None = None, *, ax: Any = None) -> Figure:
     """The day's amount spread evenly, and up to three samples of it. By default the wettest day."""
-    series = rain(fine, daily=False)
+    series = normalise_rain(fine, daily=False)
     data, axis = series.data, series.axis
     if many := [
         str(d) for d, size in data.sizes.items() if size > 1 and d not in ("time", "sample")

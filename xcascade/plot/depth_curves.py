@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.plot.figures import COLOURS, finished, needed, panels, plain, with_dims
 
 _TICKS = (5, 15, 60, 180, 720, 1440, 4320)
@@ -45,7 +45,7 @@ def plot_levels(result: Any, *, ax: Any = None) -> Figure:
     ticks = lengths if len(lengths) < 8 else [t for t in _TICKS if lengths[0] <= t <= lengths[-1]]
     panel.set(xscale="log", xlabel="Duration (min or h)", ylabel="Depth (mm)")
     panel.set_ylim(bottom=0)
-    panel.set_xticks(ticks, [spelled(tick) for tick in ticks])
+    panel.set_xticks(ticks, [format_duration(tick) for tick in ticks])
     panel.xaxis.set_minor_locator(NullLocator())
     panel.yaxis.set_major_formatter(ScalarFormatter())
     panel.grid(color="0.9")

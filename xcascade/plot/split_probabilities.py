@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from xcascade.errors import InputError
-from xcascade.generators.parameters import load
+from xcascade.generators.parameters import load_parameters
 from xcascade.plot.figures import COLOURS, finished, panels
 
 _SHOWN = ("temperature_class", "position", "volume_class", "split")
@@ -13,7 +13,7 @@ _SHOWN = ("temperature_class", "position", "volume_class", "split")
 
 def plot_parameters(params: Any, *, ax: Any = None) -> Figure:
     """A panel for each volume class and position; means over scales and cells."""
-    dataset = load(params).dataset
+    dataset = load_parameters(params).dataset
     if "split_probability" not in dataset or not set(_SHOWN) <= set(
         dataset["split_probability"].dims
     ):

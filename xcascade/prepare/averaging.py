@@ -17,7 +17,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from xcascade.kernels.series.area import weighted_sums
 from xcascade.prepare.cell_subset import CHUNK_VALUES
-from xcascade.prepare.overlap import Overlap
+from xcascade.prepare.overlap import AreaOverlap
 
 # A share may fall this far short of `min_valid`: the areas are not more exact.
 _SLACK = 1e-3
@@ -32,14 +32,14 @@ class _Weights(NamedTuple):
     areas: np.ndarray
 
 
-class _Tile(NamedTuple):
+class _AveragingTile(NamedTuple):
     """A block of cells, and for each block of pixels which of its sums go to which cells."""
 
     needed: np.ndarray
     links: list[tuple[np.ndarray, np.ndarray]]
 
 
-def area_mean(values: xr.Variable, overlap: Overlap, *, min_valid: float) -> xr.Variable:
+def area_mean(values: xr.Variable, overlap: AreaOverlap, *, min_valid: float) -> xr.Variable:
     """The float32 mean of the valid pixels; NaN where they cover less than `min_valid` of a cell.
 
     The target's dimensions come last. The result is lazy if `values` is, or if it is both large
@@ -60,7 +60,7 @@ def area_mean(values: xr.Variable, overlap: Overlap, *, min_valid: float) -> xr.
     if values.chunks is not None:
         return xr.Variable(dims, _lazily(values.data, overlap, needed))
     weights = _weights(overlap.pixel, overlap.cell, overlap.area)
-    tile = _Tile(needed, [(np.arange(weights.cells.size), weights.cells)])
+    tile = _AveragingTile(needed, [(np.arange(weights.cells.size), weights.cells)])
     return xr.Variable(dims, _mean([_sums(values.values, weights)], tile))
 
 
@@ -79,7 +79,7 @@ def _sums(block: np.ndarray, weights: _Weights) -> np.ndarray:
     return sums.reshape(2, *block.shape[:-2], weights.cells.size)
 
 
-def _mean(parts: list[np.ndarray], tile: _Tile) -> np.ndarray:
+def _mean(parts: list[np.ndarray], tile: _AveragingTile) -> np.ndarray:
     lead = parts[0].shape[1:-1]
     cells = np.unique(np.concatenate([to for _, to in tile.links]))
     if len(parts) == 1:  # Its cells are in order.
@@ -99,7 +99,7 @@ def _nothing(shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(np.float32(np.nan), shape)
 
 
-def _blocks(overlap: Overlap, chunks: tuple[tuple[int, ...], ...]) -> dict[Any, _Weights]:
+def _blocks(overlap: AreaOverlap, chunks: tuple[tuple[int, ...], ...]) -> dict[Any, _Weights]:
     """The weights of each block of pixels that reaches a cell, by its row and column."""
     edges = [np.cumsum((0, *sizes)) for sizes in chunks]
     y, x = np.divmod(overlap.pixel, edges[1][-1])
@@ -120,7 +120,7 @@ def _tile_edges(covered: np.ndarray, size: int, side: int) -> list[int]:
     return [*(edge for start, stop in parts for edge in range(start, stop, side)), size]
 
 
-def _lazily(data: da.Array, overlap: Overlap, needed: np.ndarray) -> da.Array:
+def _lazily(data: da.Array, overlap: AreaOverlap, needed: np.ndarray) -> da.Array:
     token = tokenize(data, overlap.pixel, overlap.cell, overlap.area, needed)
     name, lead_chunks = f"area-mean-{token}", data.chunks[:-2]
     leads = list(np.ndindex(data.numblocks[:-2]))
@@ -155,7 +155,7 @@ def _lazily(data: da.Array, overlap: Overlap, needed: np.ndarray) -> da.Array:
             if own.size:
                 links[block] = own, (y[own] - top) * (right - left) + x[own] - left
         if links:
-            tile = _Tile(needed[top:bottom, left:right], list(links.values()))
+            tile = _AveragingTile(needed[top:bottom, left:right], list(links.values()))
             ref = shared((f"area-tile-{token}", i, j), tile)
         for lead in leads:
             if links:

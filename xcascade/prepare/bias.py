@@ -7,13 +7,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.stamps import as_array, decoded, placed
+from xcascade.cf.axes.stamps import decode_stamps, place_stamps, stamps_to_array
 from xcascade.cf.find import Source, find_rain, find_time, temperature_kinds
-from xcascade.cf.series import NO_HINTS, Hints, Series, labelled, rain, rain_attrs
-from xcascade.chunking.graph import tiled
+from xcascade.cf.series import NO_HINTS, Hints, Series, label_result, normalise_rain, rain_attrs
+from xcascade.chunking.graph import cut_into_tiles
 from xcascade.chunking.long_series import as_series
 from xcascade.errors import InputError, warn
-from xcascade.prepare.bias_mapping import LEAST_YEARS, Plan, Span, adjusted
+from xcascade.prepare.bias_mapping import LEAST_YEARS, MappingPlan, Span, adjusted
 from xcascade.prepare.bias_observations import Observations, within
 from xcascade.prepare.daily_temperature import temperature_for
 
@@ -60,7 +60,7 @@ def without_bias(
     """The rain of `source` and, on its days, the temperatures of `warmth`, both adjusted."""
     if not isinstance(max_distance, Real) or not float(max_distance) >= 0:
         raise InputError(f"max_distance is {max_distance}; give it in km, as 0 or more.")
-    series = rain(source, hints, daily=True)
+    series = normalise_rain(source, hints, daily=True)
     model = {"pr": series}
     model |= {k: temperature_for(series, warmth, k, hints) for k in temperature_kinds(warmth)}
     variables, done = {}, [kind for kind in model if kind in observations.series]
@@ -81,7 +81,7 @@ def without_bias(
     result = xr.Dataset(variables)
     if not series.present.all():
         result = result.isel(time=np.flatnonzero(series.present))
-    result = labelled(
+    result = label_result(
         result.assign_coords(time=_stamps(time.variable, series)),
         series,
         "Daily climate run, bias-adjusted",
@@ -109,8 +109,8 @@ def _attrs(kind: str, series: Series) -> dict[str, str]:
 def _stamps(time: xr.Variable, series: Series) -> xr.Variable:
     """The input's own if they alone tell its days, so that the result aligns with the input."""
     axis, days = series.axis, np.flatnonzero(series.present)
-    own, slots = placed(decoded(time, "The rain"), "The rain", day_start=None)
-    if own == axis and np.array_equal(as_array(slots), days):
+    own, slots = place_stamps(decode_stamps(time, "The rain"), "The rain", day_start=None)
+    if own == axis and np.array_equal(stamps_to_array(slots), days):
         attrs = {name: value for name, value in time.attrs.items() if name != "bounds"}
         coding = {name: v for name, v in time.encoding.items() if name in ("units", "calendar")}
         return xr.Variable("time", time.data, attrs, coding)
@@ -119,14 +119,14 @@ def _stamps(time: xr.Variable, series: Series) -> xr.Variable:
 
 def _adjusted(model: Series, truth: Series, years: Span) -> Any:
     stamped = np.unique(model.axis.years()[model.present])
-    plan = Plan(model.data.name == "pr", years, model.axis, truth.axis, stamped)
+    plan = MappingPlan(model.data.name == "pr", years, model.axis, truth.axis, stamped)
     values = model.data.data
     # Length 1 where all cells share their observations, as members do.
     observed = truth.data.variable.set_dims(model.data.dims).data
     if not (model.lazy or truth.lazy):
         return _block(values, observed, plan)
     values = da.asarray(values)
-    chunks = tiled(values.chunks[1:], _TILE_CELLS, [])
+    chunks = cut_into_tiles(values.chunks[1:], _TILE_CELLS, [])
     along = [c if n > 1 else (1,) for c, n in zip(chunks, observed.shape[1:], strict=True)]
     cells = tuple(range(2, values.ndim + 1))
     return da.blockwise(
@@ -143,7 +143,7 @@ def _adjusted(model: Series, truth: Series, years: Span) -> Any:
     )
 
 
-def _block(model: np.ndarray, observed: np.ndarray, plan: Plan) -> np.ndarray:
+def _block(model: np.ndarray, observed: np.ndarray, plan: MappingPlan) -> np.ndarray:
     """Whole series, with time first."""
     observed = np.broadcast_to(observed, (len(observed), *model.shape[1:]))
     shape = model.shape[1:] or (1,)

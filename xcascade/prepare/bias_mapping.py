@@ -26,7 +26,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Days:
+class CalendarDays:
     """The number, year and month of each day of a series."""
 
     number: np.ndarray
@@ -34,12 +34,12 @@ class Days:
     month: np.ndarray
 
     @classmethod
-    def of(cls, axis: TimeAxis) -> "Days":
+    def of(cls, axis: TimeAxis) -> "CalendarDays":
         return cls(axis.first_day + np.arange(axis.days), *axis.dates()[:2])
 
 
 @dataclass(frozen=True)
-class Plan:
+class MappingPlan:
     """What all cells of one variable share."""
 
     rain: bool
@@ -50,12 +50,12 @@ class Plan:
 
     # Made on use, or they would travel to the workers with every run.
     @cached_property
-    def model(self) -> Days:
-        return Days.of(self.model_axis)
+    def model(self) -> CalendarDays:
+        return CalendarDays.of(self.model_axis)
 
     @cached_property
-    def observed(self) -> Days:
-        return Days.of(self.observed_axis)
+    def observed(self) -> CalendarDays:
+        return CalendarDays.of(self.observed_axis)
 
 
 def shortfall(values: np.ndarray, months: np.ndarray, *, rain: bool) -> str | None:
@@ -74,7 +74,7 @@ def shortfall(values: np.ndarray, months: np.ndarray, *, rain: bool) -> str | No
     return None
 
 
-def adjusted(model: np.ndarray, observed: np.ndarray, plan: Plan) -> np.ndarray:
+def adjusted(model: np.ndarray, observed: np.ndarray, plan: MappingPlan) -> np.ndarray:
     """`model` without its bias; NaN in cells where either has a `shortfall`."""
     result = np.full(model.shape, np.nan, np.float32)
     cells, truths, trainings = [], [], []
@@ -94,7 +94,9 @@ def adjusted(model: np.ndarray, observed: np.ndarray, plan: Plan) -> np.ndarray:
     return result
 
 
-def _shared_years(own: np.ndarray, truth: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+def _shared_years(
+    own: np.ndarray, truth: np.ndarray, plan: MappingPlan
+) -> tuple[np.ndarray, np.ndarray]:
     """The observations, and which of the model's days count, in the years that both span."""
     ours, theirs = plan.model.year[~np.isnan(own)], plan.observed.year[~np.isnan(truth)]
     first, last = (1, 0)
@@ -104,7 +106,9 @@ def _shared_years(own: np.ndarray, truth: np.ndarray, plan: Plan) -> tuple[np.nd
     return np.where(inside, truth, np.nan), training & ~np.isnan(own)
 
 
-def _rain(model: np.ndarray, truth: np.ndarray, training: np.ndarray, plan: Plan) -> np.ndarray:
+def _rain(
+    model: np.ndarray, truth: np.ndarray, training: np.ndarray, plan: MappingPlan
+) -> np.ndarray:
     heavy = np.sort(np.where(training, model, 0), axis=1)[:, -10, None]
     # Lifting the traces keeps their order and bounds their ratios.
     lifted = np.maximum(model, (model + _TRACE * heavy) / 2)
@@ -123,20 +127,20 @@ def _rain(model: np.ndarray, truth: np.ndarray, training: np.ndarray, plan: Plan
     return np.where(lifted <= np.array(limit)[:, None], 0, wet)
 
 
-def _wetness(model: np.ndarray, days: Days) -> np.ndarray:
+def _wetness(model: np.ndarray, days: CalendarDays) -> np.ndarray:
     """From 0 to 1, to order equal amounts: the dry days beside most rain turn wet first."""
     padded = np.pad(np.nan_to_num(model), ((0, 0), (2, 2)))
     around = padded[:, 1:-3] + padded[:, 3:-1] + (padded[:, :-4] + padded[:, 4:]) / 4
     return around / (1 + around) + 1e-3 * _scattered(days)
 
 
-def _scattered(days: Days) -> np.ndarray:
+def _scattered(days: CalendarDays) -> np.ndarray:
     """Distinct numbers from 0 to 1 that follow from the date alone."""
     return days.number * (5**0.5 - 1) / 2 % 1
 
 
 def _temperature(
-    model: np.ndarray, truth: np.ndarray, training: np.ndarray, plan: Plan
+    model: np.ndarray, truth: np.ndarray, training: np.ndarray, plan: MappingPlan
 ) -> np.ndarray:
     distinct = model + 1e-7 * _scattered(plan.model)
     mapped = _mapped(truth, np.where(training, distinct, np.nan), distinct, plan)
@@ -155,7 +159,7 @@ def _means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return totals / np.maximum(np.bincount(groups, known), 1)
 
 
-def _windows(plan: Plan) -> list[tuple[np.ndarray, np.ndarray]]:
+def _windows(plan: MappingPlan) -> list[tuple[np.ndarray, np.ndarray]]:
     """Years that are adjusted together, and the years among whose days they are ranked."""
     years = plan.model_years
     inside = (plan.reference[0] <= years) & (years <= plan.reference[1])
@@ -174,7 +178,9 @@ def _windows(plan: Plan) -> list[tuple[np.ndarray, np.ndarray]]:
     return windows
 
 
-def _mapped(truth: np.ndarray, trained: np.ndarray, model: np.ndarray, plan: Plan) -> np.ndarray:
+def _mapped(
+    truth: np.ndarray, trained: np.ndarray, model: np.ndarray, plan: MappingPlan
+) -> np.ndarray:
     """Rain is mapped over the whole year, temperature month by month."""
     seasons = [np.arange(1, 13)] if plan.rain else list(np.arange(1, 13))
     own, theirs = ([np.isin(d.month, s) for s in seasons] for d in (plan.model, plan.observed))

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.stamps import placed
+from xcascade.cf.axes.stamps import place_stamps
 from xcascade.cf.axes.time import DAY
-from xcascade.cf.find import Source, find_temperature, kind_of, temperature_kinds
-from xcascade.cf.series import Series, label_of, rain, unpacked
-from xcascade.cf.space.grid import cell_size, great_circle, lat_lon, unit_vectors
+from xcascade.cf.find import Source, find_temperature, identify_variable, temperature_kinds
+from xcascade.cf.series import Series, name_variable, normalise_rain, unpack_variable
+from xcascade.cf.space.grid import cell_size, great_circle_km, lat_lon, unit_vectors
 from xcascade.errors import InputError, warn
 from xcascade.prepare.bias_mapping import LEAST_YEARS, Span, shortfall
 from xcascade.prepare.daily_temperature import temperature_for
-from xcascade.prepare.nearest_cells import nearest, onto_cells
+from xcascade.prepare.nearest_cells import match_nearest, onto_cells
 
 _SOUND_YEARS = 10
 
@@ -31,9 +31,9 @@ class Observations:
         source = observed if temperature is None else temperature
         kinds = temperature_kinds(source)
         if temperature is not None and not kinds:
-            kinds = [kind_of(find_temperature(temperature, None)[0]) or "tas"]
+            kinds = [identify_variable(find_temperature(temperature, None)[0]) or "tas"]
         try:
-            found = {"pr": rain(observed, daily=None)}
+            found = {"pr": normalise_rain(observed, daily=None)}
             found |= {kind: _temperature(source, kind) for kind in kinds}
         except InputError as error:
             raise InputError(
@@ -96,17 +96,17 @@ def _distance(own: xr.DataArray, cells: xr.DataArray) -> xr.DataArray | None:
         lat, lon = xr.broadcast(*there)
         gauge = unit_vectors(here[0].values.ravel(), here[1].values.ravel())[0]
         return xr.DataArray(
-            great_circle(gauge, unit_vectors(lat.values, lon.values)), dims=lat.dims
+            great_circle_km(gauge, unit_vectors(lat.values, lon.values)), dims=lat.dims
         )
-    return nearest(own, cells, max_distance=np.inf).distance
+    return match_nearest(own, cells, max_distance=np.inf).distance
 
 
 def _temperature(source: Source, kind: str) -> Series:
     """On its own days and cells."""
     array = find_temperature(source, kind)[0]
-    label = label_of(array, "temperature")
-    raw = unpacked(source, array, label)
-    axis = placed(raw.stamps, label, bounds=raw.bounds, amounts=False)[0].with_step(DAY)
+    label = name_variable(array, "temperature")
+    raw = unpack_variable(source, array, label)
+    axis = place_stamps(raw.stamps, label, bounds=raw.bounds, amounts=False)[0].with_step(DAY)
     empty = np.broadcast_to(np.float32(0), (axis.days, *raw.cells.shape))
     own = raw.series(empty, axis, range(axis.days), kind)
     return replace(temperature_for(own, source, kind), origin=own.origin)

@@ -9,13 +9,21 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.stamps import placed
+from xcascade.cf.axes.stamps import place_stamps
 from xcascade.cf.find import Source, find_rain, find_time
-from xcascade.cf.roles import role
-from xcascade.cf.series import Hints, Series, label_of, labelled, rain_check, time_bounds, unpacked
+from xcascade.cf.roles import coordinate_role
+from xcascade.cf.series import (
+    Hints,
+    Series,
+    label_result,
+    name_variable,
+    rain_check,
+    time_bounds,
+    unpack_variable,
+)
 from xcascade.cf.space.grid import cell_size, grid_mapping
 from xcascade.cf.values import RainCheck
-from xcascade.chunking.graph import edges
+from xcascade.chunking.graph import chunk_edges
 from xcascade.errors import InputError, warn
 from xcascade.prepare.averaging import area_mean
 from xcascade.prepare.overlap import overlap
@@ -28,8 +36,8 @@ def coarsen_to(source: Source, target: Source, *, min_valid: float, hints: Hints
     if not isinstance(min_valid, Real) or not 0 <= min_valid <= 1:
         raise InputError(f"min_valid={min_valid!r} must be a share from 0 to 1.")
     array = find_rain(source, hints.variable)
-    label = label_of(array, "rain")
-    raw = unpacked(source, array, label)
+    label = name_variable(array, "rain")
+    raw = unpack_variable(source, array, label)
     shared = overlap(raw.cells, target)
     if not (shared.cell_area > 0).any():
         raise InputError(
@@ -41,7 +49,7 @@ def coarsen_to(source: Source, target: Source, *, min_valid: float, hints: Hints
             f"{coarse:.3g} km, so its rain is smoother than theirs."
         )
     _warn_if_uneven(target, shared.target_sizes)
-    axis, slots = placed(raw.stamps, label, bounds=raw.bounds)
+    axis, slots = place_stamps(raw.stamps, label, bounds=raw.bounds)
     # A fill value must be caught before a mean hides it. A day of a composite is too large a
     # chunk, so the stamps stay as they are.
     check = replace(rain_check(array, label, hints.units, axis, raw.dims), whole_days=False)
@@ -57,13 +65,15 @@ def coarsen_to(source: Source, target: Source, *, min_valid: float, hints: Hints
     synthetic = source.attrs.get("synthetic") == "yes"
     like = Series(cells.expand_dims(time=1), axis, np.ones(1, bool), synthetic, raw.origin)
     result = xr.Dataset({"pr": mean}, _clock(source, array, label))
-    return labelled(result, like, "Area means of rain on the cells of a model", min_valid=min_valid)
+    return label_result(
+        result, like, "Area means of rain on the cells of a model", min_valid=min_valid
+    )
 
 
 def _warn_if_uneven(target: Source, dims: Iterable[Hashable]) -> None:
     for dim in (dim for dim in dims if dim in target.coords and target[dim].dtype.kind in "fiu"):
         steps = abs(np.diff(target[dim].values.astype(float)))
-        steps = steps[steps < 180] if role(dim, target[dim]) == "lon" else steps
+        steps = steps[steps < 180] if coordinate_role(dim, target[dim]) == "lon" else steps
         if steps.size and steps.max() > 1.8 * steps.min() and "bounds" not in target[dim].attrs:
             warn(
                 f"The model's '{dim}' is unevenly spaced, and cells are taken to reach halfway to "
@@ -74,7 +84,7 @@ def _warn_if_uneven(target: Source, dims: Iterable[Hashable]) -> None:
 def _checked(values: Any, slots: Any, check: RainCheck) -> Any:
     if not isinstance(values, da.Array):
         return check(values, (int(slots[0]), *[0] * (values.ndim - 1)))
-    starts = [edges(sizes)[:-1] for sizes in values.chunks]
+    starts = [chunk_edges(sizes)[:-1] for sizes in values.chunks]
     starts[0] = np.array([slots[row] for row in starts[0]])
     return values.map_blocks(
         _check_block, check, starts, meta=np.empty((0,) * values.ndim, np.float32)
@@ -94,13 +104,14 @@ def _cells(own: xr.DataArray, target: Source, mean: xr.Variable) -> xr.DataArray
     coords = {
         name: v
         for name, v in own.coords.variables.items()
-        if set(v.dims) <= set(mean.dims[1:-2]) and role(name, v) in ("run", "scenario", "label")
+        if set(v.dims) <= set(mean.dims[1:-2])
+        and coordinate_role(name, v) in ("run", "scenario", "label")
     }
     for name, v in variables.items():
         if (
             v.ndim
             and set(v.dims) <= across
-            and (name in target.coords or role(name, v) in ("lat", "lon"))
+            and (name in target.coords or coordinate_role(name, v) in ("lat", "lon"))
         ):
             coords[name] = xr.Variable(
                 v.dims, v.values, {k: a for k, a in v.attrs.items() if k != "bounds"}

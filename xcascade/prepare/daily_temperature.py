@@ -8,11 +8,18 @@ import numpy as np
 import xarray as xr
 from dask.array.utils import meta_from_array
 
-from xcascade.cf.axes.regular import looks, regular
-from xcascade.cf.axes.stamps import Slots, as_array, placed
+from xcascade.cf.axes.regular import put_on_regular_axis, sample_blocks
+from xcascade.cf.axes.stamps import Slots, place_stamps, stamps_to_array
 from xcascade.cf.axes.time import DAY, TimeAxis
 from xcascade.cf.find import Source, find_temperature
-from xcascade.cf.series import NO_HINTS, Hints, Raw, Series, label_of, unpacked
+from xcascade.cf.series import (
+    NO_HINTS,
+    Hints,
+    Series,
+    UnpackedVariable,
+    name_variable,
+    unpack_variable,
+)
 from xcascade.cf.units import to_celsius
 from xcascade.cf.values import TemperatureCheck
 from xcascade.errors import InputError, warn
@@ -30,12 +37,12 @@ def temperature_for(
 ) -> Series:
     """The temperature of `source` on the rain's days and cells, named after the predictor."""
     array, kind = find_temperature(source, predictor)
-    label = label_of(array, "temperature")
+    label = name_variable(array, "temperature")
     if kind == "pr":
         raise InputError(f"{label} is rain; pass a temperature as temperature=.")
     predictor = predictor or kind or "tas"
-    raw = unpacked(source, array, label)
-    own, slots = placed(raw.stamps, label, bounds=raw.bounds, amounts=False)
+    raw = unpack_variable(source, array, label)
+    own, slots = place_stamps(raw.stamps, label, bounds=raw.bounds, amounts=False)
     same_stamps = (own.step, own.first_day - 1, own.days) == (
         DAY,
         rain.axis.first_day,
@@ -46,7 +53,7 @@ def temperature_for(
     axis = replace(rain.axis, step=own.step, day_start=0)
     slots = _on_axis(own, slots, axis, label)
     check = temperature_check(array, raw, label, hints.temperature_units, axis)
-    values = regular(raw.values, slots, check)
+    values = put_on_regular_axis(raw.values, slots, check)
     readings = usual_readings(raw, own, slots, check)
     if kind not in (None, predictor) and (kind != "tas" or readings == 1):
         raise InputError(
@@ -60,7 +67,7 @@ def temperature_for(
 
 
 def temperature_check(
-    array: xr.DataArray, raw: Raw, label: str, units: str | None, axis: TimeAxis
+    array: xr.DataArray, raw: UnpackedVariable, label: str, units: str | None, axis: TimeAxis
 ) -> TemperatureCheck:
     """How the values of `array` are turned into °C. `units` replace its own."""
     units = str(units or array.attrs.get("units") or _guessed_units(raw, label))
@@ -88,7 +95,7 @@ def _on_axis(own: TimeAxis, slots: Slots, axis: TimeAxis, label: str) -> Slots:
     else:
         have, want = (y * 512 + m * 32 + d for y, m, d in (own.dates(), axis.dates()))
         day = np.where(np.isin(have, want), np.searchsorted(want, have), -1)
-    days, within = np.divmod(as_array(slots), own.steps_per_day)
+    days, within = np.divmod(stamps_to_array(slots), own.steps_per_day)
     if (day[days] < 0).all():
         raise InputError(
             f"{label} runs from {own.written(0)} to {own.written(own.size - 1)} and shares no day "
@@ -98,12 +105,12 @@ def _on_axis(own: TimeAxis, slots: Slots, axis: TimeAxis, label: str) -> Slots:
     return np.where(day[days] < 0, -1, day[days] * own.steps_per_day + within)
 
 
-def _sample(raw: Raw) -> np.ndarray:
+def _sample(raw: UnpackedVariable) -> np.ndarray:
     """The first look that holds any value."""
-    return next((s for s in looks(raw.values) if not np.isnan(s).all()), np.empty(0))
+    return next((s for s in sample_blocks(raw.values) if not np.isnan(s).all()), np.empty(0))
 
 
-def _guessed_units(raw: Raw, label: str) -> str:
+def _guessed_units(raw: UnpackedVariable, label: str) -> str:
     sample = _sample(raw)
     if sample.size and np.nanmedian(sample) > 170:
         return "K"
@@ -111,7 +118,9 @@ def _guessed_units(raw: Raw, label: str) -> str:
     return "degC"
 
 
-def usual_readings(raw: Raw, own: TimeAxis, slots: Slots, check: TemperatureCheck) -> int:
+def usual_readings(
+    raw: UnpackedVariable, own: TimeAxis, slots: Slots, check: TemperatureCheck
+) -> int:
     """How many readings a day has, from a look that also checks the units."""
     sample = _sample(raw)
     known = ~np.isnan(sample)
@@ -127,7 +136,7 @@ def usual_readings(raw: Raw, own: TimeAxis, slots: Slots, check: TemperatureChec
         return 1
     # A daily temperature that was merged with fine rain has mostly empty steps.
     gaps = np.diff(np.flatnonzero(known.reshape(len(sample), -1).any(axis=1)))
-    used = as_array(slots)
+    used = stamps_to_array(slots)
     stamps = np.median(np.unique(used[used >= 0] // own.steps_per_day, return_counts=True)[1])
     return max(round(stamps / np.median(gaps)), 1) if gaps.size else 1
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.roles import role
+from xcascade.cf.roles import coordinate_role
 from xcascade.cf.space.grid import (
     cell_size,
     coordinate_pair,
-    great_circle,
+    great_circle_km,
     horizontal_dims,
     lat_lon,
     unit_vectors,
@@ -25,7 +25,7 @@ _SAME_PLACE = 0.015
 
 
 @dataclass(frozen=True)
-class Match:
+class CellMatch:
     """The source cell for each target cell, over those of the target's dimensions that matter.
 
     Neither array has coordinates; broadcast them by dimension name.
@@ -35,7 +35,7 @@ class Match:
     distance: xr.DataArray | None  # km; None unless both sides have a place
 
 
-def nearest(source: xr.DataArray, target: xr.DataArray, *, max_distance: float) -> Match:
+def match_nearest(source: xr.DataArray, target: xr.DataArray, *, max_distance: float) -> CellMatch:
     """Match the cells of `target` to those of `source`. Only their coordinates are used.
 
     Places match by great-circle distance, up to `max_distance` km; a source with one place
@@ -54,7 +54,7 @@ def nearest(source: xr.DataArray, target: xr.DataArray, *, max_distance: float) 
     for dim in reversed(source.dims):
         index = index + positions[dim] * stride
         stride *= source.sizes[dim]
-    return Match(
+    return CellMatch(
         xr.DataArray(index).transpose(*target.dims, missing_dims="ignore"),
         None
         if distance is None
@@ -74,7 +74,7 @@ def onto_cells(
     source, cells = _cells(field), _cells(target)
     _refuse_other_runs(source, cells)
     positions, distance = _positions(source, cells)
-    distance = between_points(source, cells) if distance is None else distance
+    distance = distance_between_points(source, cells) if distance is None else distance
     size, target_size = cell_size(source), cell_size(cells)
     far = None
     if distance is not None:
@@ -91,13 +91,13 @@ def onto_cells(
     return xr.DataArray(values, coords=coords, name=field.name, attrs=field.attrs)
 
 
-def between_points(source: xr.DataArray, target: xr.DataArray) -> xr.Variable | None:
+def distance_between_points(source: xr.DataArray, target: xr.DataArray) -> xr.Variable | None:
     """The km between two single places, which are matched without a look at where they are."""
     here, there = lat_lon(source), lat_lon(target)
     if not here or not there or any(own.size > 1 for own in (*here, *there)):
         return None
     ends = (unit_vectors(lat.values.ravel(), lon.values.ravel()) for lat, lon in (here, there))
-    return xr.Variable((), great_circle(*ends).item())
+    return xr.Variable((), great_circle_km(*ends).item())
 
 
 def _out_of_reach(source: xr.DataArray, distance: xr.Variable, limit: float) -> xr.Variable | None:
@@ -172,7 +172,11 @@ def _called(array: xr.DataArray) -> str:
 def _refuse_other_runs(source: xr.DataArray, target: xr.DataArray) -> None:
     """One run's weather must not stand in for another's, as one place may for another."""
     for name, own in source.coords.variables.items():
-        if own.size == 1 and name in target.coords and role(name, own) in ("run", "scenario"):
+        if (
+            own.size == 1
+            and name in target.coords
+            and coordinate_role(name, own) in ("run", "scenario")
+        ):
             _look_up(source, name, target[name].variable)
 
 
@@ -183,7 +187,9 @@ def _positions(source: xr.DataArray, target: xr.DataArray) -> tuple[Positions, x
     if source.shape == target.shape and not _has_labels(source) and not _has_labels(target):
         same_names = set(source.dims) == set(target.dims)
         pairs = zip(source.dims, source.dims if same_names else target.dims, strict=True)
-        runs = any(role(dim, xr.Variable((), 0)) in ("run", "scenario") for dim in target.dims)
+        runs = any(
+            coordinate_role(dim, xr.Variable((), 0)) in ("run", "scenario") for dim in target.dims
+        )
         if dict(source.sizes) == dict(target.sizes) or not (same_names or runs):
             return {d: xr.Variable([t], np.arange(source.sizes[d])) for d, t in pairs}, None
     positions: Positions = {}
@@ -219,13 +225,13 @@ def _by_place(
     wanted = unit_vectors(to_lat.values, to_lon.values)
     if lat.size == 1:
         first = dict.fromkeys(lat.dims, xr.Variable((), 0))
-        return first, xr.Variable(to_lat.dims, great_circle(points[0], wanted))
+        return first, xr.Variable(to_lat.dims, great_circle_km(points[0], wanted))
 
     found = _closest(points, wanted, source)
     if (named := _namesakes(source, target, lat, to_lat)) is not None:
         # Two gauges of one site, or pixels with rounded coordinates, share a place.
-        found = np.where(great_circle(points[named], points[found]) < _SAME_PLACE, named, found)
-    km = great_circle(points[found], wanted)
+        found = np.where(great_circle_km(points[named], points[found]) < _SAME_PLACE, named, found)
+    km = great_circle_km(points[found], wanted)
     km = np.where(km < _SAME_PLACE, 0.0, km)
     along = zip(lat.dims, np.unravel_index(found, lat.shape), strict=True)
     return {d: xr.Variable(to_lat.dims, at) for d, at in along}, xr.Variable(to_lat.dims, km)
@@ -284,7 +290,7 @@ def _by_label(source: xr.DataArray, target: xr.DataArray, dim: Hashable) -> xr.V
 def _partner(source: xr.DataArray, name: Hashable, target: xr.DataArray) -> xr.Variable | None:
     """The target's coordinate that means the same as the source's, under whatever name."""
     own = source[name].variable
-    kind = role(name, own)
+    kind = coordinate_role(name, own)
     if name in target.coords:
         return target[name].variable
     if kind in ("y", "x") and (axes := coordinate_pair(target, "y", "x")):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.roles import role
+from xcascade.cf.roles import coordinate_role
 from xcascade.cf.space.grid import EARTH_RADIUS, Gridded, horizontal_dims, lat_lon, unit_vectors
 from xcascade.errors import InputError
 
@@ -22,7 +22,7 @@ _PIXELS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
-class Overlap:
+class AreaOverlap:
     """A sparse matrix of shared areas. Positions are flat, in C order over the sizes given."""
 
     source_sizes: dict[Hashable, int]
@@ -47,7 +47,7 @@ class _Axis(NamedTuple):
     cells: np.ndarray
 
 
-def overlap(source: Gridded, target: Gridded) -> Overlap:
+def overlap(source: Gridded, target: Gridded) -> AreaOverlap:
     """The areas that the pixels of `source` share with the cells of `target`."""
     lat, lon = _centres(source, "source")
     cells = _target(target)
@@ -72,7 +72,7 @@ def overlap(source: Gridded, target: Gridded) -> Overlap:
     on_rim = cell[(row == 0) | (row == rows - 1) | (column == 0) | (column == columns - 1)]
     cell_area[on_rim] = np.maximum(cell_area[on_rim], cells.area.ravel()[on_rim])
     sizes = dict(zip(cells.dims, cells.shape, strict=True))
-    return Overlap(dict(lat.sizes), sizes, pixel, cell, area, cell_area)
+    return AreaOverlap(dict(lat.sizes), sizes, pixel, cell, area, cell_area)
 
 
 def _centres(obj: Gridded, side: str) -> tuple[xr.Variable, xr.Variable]:
@@ -229,7 +229,10 @@ def _bounds(centres: np.ndarray, dim: Hashable, grid: Gridded) -> np.ndarray:
         name = variable.attrs.get("bounds", variable.encoding.get("bounds"))
         if variable.dims != (dim,) or not isinstance(grid, xr.Dataset) or name not in grid:
             continue
-        if role(key, variable) not in ("lat", "lon") or grid[name].size != 2 * centres.size:
+        if (
+            coordinate_role(key, variable) not in ("lat", "lon")
+            or grid[name].size != 2 * centres.size
+        ):
             continue
         offsets = grid[name].transpose(dim, ...).values - variable.values[:, None].astype(float)
         offsets = np.sort((offsets + 180) % 360 - 180)

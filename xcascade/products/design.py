@@ -17,7 +17,7 @@ from xcascade.io.write import write
 from xcascade.products.folder import Folder
 from xcascade.products.study.journal import Journal
 from xcascade.products.study.request import PERIODS, Request, paths_of
-from xcascade.products.study.steps import Study, carried_out, plan_of
+from xcascade.products.study.steps import Study, plan_study, run_study
 
 RESULTS, WORKBOOK, REPORT = "results.nc", "design.xlsx", "report.html"
 
@@ -93,10 +93,10 @@ def design(
     given = dict(locals())
     del given["output"], given["overwrite"]
     given |= {"periods": PERIODS if periods is None else periods, "select": select or {}}
-    return designed(Request(**given), output, overwrite, Journal()).results
+    return run_design(Request(**given), output, overwrite, Journal()).results
 
 
-def designed(
+def run_design(
     request: Request, output: str | os.PathLike[str] | None, overwrite: bool, journal: Journal
 ) -> Study:
     folder = None
@@ -106,8 +106,8 @@ def designed(
         folder = Folder(Path(output).expanduser(), overwrite, _earlier, inputs)
         folder.check([RESULTS, WORKBOOK, REPORT])
     with journal.stage(None):
-        plan = plan_of(request, journal)
-    study = carried_out(plan, journal)
+        plan = plan_study(request, journal)
+    study = run_study(plan, journal)
     results = study.results.assign_attrs(
         history=request.command(plan.reference, output or "FOLDER")
     )
@@ -121,7 +121,7 @@ def designed(
 
 
 def _write(study: Study, folder: Path) -> None:
-    from xcascade.products.report.page import page
+    from xcascade.products.report.page import render_report
     from xcascade.products.workbook import write_workbook
 
     storms = {s.files[name]: rain for s in study.storms for name, rain in s.rain.items()}
@@ -129,7 +129,7 @@ def _write(study: Study, folder: Path) -> None:
         write(rain, folder / name)
     write(study.results.assign_attrs(storm_files=" ".join(storms) or "none"), folder / RESULTS)
     write_workbook(study, folder / WORKBOOK)
-    (folder / REPORT).write_text(page(study), encoding="utf-8")
+    (folder / REPORT).write_text(render_report(study), encoding="utf-8")
 
 
 def _earlier(folder: Path) -> list[str]:

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import spelled
-from xcascade.cf.provenance import continued
+from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.provenance import append_history
 from xcascade.ensemble.agreement import median_with_range, member_dims
 from xcascade.errors import InputError, warn
 
@@ -48,20 +48,20 @@ def design_table(
     if present is not None:
         present = _covered(present.sortby(list(AXES)), source)
         for end, own in values.items():
-            factor = interpolated(own, {axis: present[axis].values for axis in AXES})
-            table[f"factor{end}"] = described(factor, f"{ENDS[end]}change factor", "1")
+            factor = interpolate_table(own, {axis: present[axis].values for axis in AXES})
+            table[f"factor{end}"] = redescribe(factor, f"{ENDS[end]}change factor", "1")
             values[end] = factor * present.variable
     depths = {
-        f"depth{end}": described(never_falling(own), f"{ENDS[end]}design depth", "mm")
+        f"depth{end}": redescribe(make_monotonic(own), f"{ENDS[end]}design depth", "mm")
         for end, own in values.items()
     }
-    raised = described(depths["depth"] - values[""], "added to keep the table from falling", "mm")
+    raised = redescribe(depths["depth"] - values[""], "added to keep the table from falling", "mm")
     done = xr.Dataset({**depths, "raised_by": raised, **table}).transpose(*AXES, ...)
     for axis in AXES:
         done[axis].attrs = result[axis].attrs
     synthetic = " (from synthetic data)" * ("synthetic" in str(result.attrs.get("title")))
     title = f"Depth-duration-frequency table{synthetic}"
-    attrs = continued(result.attrs, "Design table")
+    attrs = append_history(result.attrs, "Design table")
     return done.assign_attrs(attrs, title=title, xcascade_layout="design_table")
 
 
@@ -92,13 +92,13 @@ def _median(values: dict[str, xr.DataArray], confidence: float) -> dict[str, xr.
     return {end: found[end].assign_attrs(value.attrs) for end in values}
 
 
-def described(values: xr.DataArray, text: str, units: str) -> xr.DataArray:
+def redescribe(values: xr.DataArray, text: str, units: str) -> xr.DataArray:
     """`values` under a new description. They stay on their grid."""
     kept = {key: value for key, value in values.attrs.items() if key == "grid_mapping"}
     return values.drop_attrs(deep=False).assign_attrs(long_name=text, units=units, **kept)
 
 
-def never_falling(depths: xr.DataArray) -> xr.DataArray:
+def make_monotonic(depths: xr.DataArray) -> xr.DataArray:
     """Each depth raised to the largest of all shorter and more frequent ones: the safe side."""
     return xr.apply_ufunc(
         _running_maximum,
@@ -117,19 +117,25 @@ def _running_maximum(depths: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(depths), np.nan, highest)
 
 
-def spelled_on(axis: str, value: Any) -> str:
+def format_axis_value(axis: str, value: Any) -> str:
     """A duration as "1 h", a return period as "10 years"."""
-    return spelled(int(value)) if axis == "duration" else f"{value:g} year{'s' * int(value != 1)}"
+    return (
+        format_duration(int(value))
+        if axis == "duration"
+        else f"{value:g} year{'s' * int(value != 1)}"
+    )
 
 
-def interpolated(
+def interpolate_table(
     table: Table, wanted: Mapping[str, Any], covering: str = "change", remedy: str = ""
 ) -> Table:
     """Linear in the logarithms of the sorted axes, and never beyond them."""
     for axis, labels in wanted.items():
         have, want = table[axis].values, np.asarray(labels)
         if (beyond := want[(want < have[0] * 0.999) | (want > have[-1] * 1.001)]).size:
-            asked, first, last = (spelled_on(axis, v) for v in (beyond[0], have[0], have[-1]))
+            asked, first, last = (
+                format_axis_value(axis, v) for v in (beyond[0], have[0], have[-1])
+            )
             raise InputError(
                 f"The {axis.replace('_', ' ')} {asked} is needed, but the {covering} covers only "
                 f"{first} to {last}. "

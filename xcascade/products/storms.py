@@ -7,11 +7,11 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, minutes, spelled
+from xcascade.cf.axes.durations import Duration, format_duration, to_minutes
 from xcascade.cf.axes.time import DAY
 from xcascade.errors import InputError
 from xcascade.generators.base import check_choice
-from xcascade.products.design_table import AXES, design_table, interpolated, spelled_on
+from xcascade.products.design_table import AXES, design_table, format_axis_value, interpolate_table
 
 SHAPES = {"euler2": "Euler type II", "chicago": "Chicago", "block": "constant block"}
 START = np.datetime64("2000-01-01T00:00", "ns")
@@ -37,14 +37,16 @@ def design_storm(
     ):
         raise InputError(f"return_period={return_period!r} must be one number of years, like 10.")
     table = design_table(_depths(table))
-    length = minutes(duration)
+    length = to_minutes(duration)
     width = _step(length, int(table["duration"][0]), step, shape)
     count = length // width
     # A block needs only the total, so its step may be shorter than the table's durations.
     ends = [length] if shape == "block" else width * np.arange(1, count + 1)
-    interpolated(table["depth"], {"duration": [length]}, "table", _REMEDY)
+    interpolate_table(table["depth"], {"duration": [length]}, "table", _REMEDY)
     wanted = {"return_period": [float(return_period)], "duration": ends}
-    curve = interpolated(table["depth"], wanted, "table", _REMEDY).isel(return_period=0, drop=True)
+    curve = interpolate_table(table["depth"], wanted, "table", _REMEDY).isel(
+        return_period=0, drop=True
+    )
     totals = curve.variable.transpose("duration", ...)
     if shape == "block":
         blocks = totals.isel(duration=np.zeros(count, int)) / count
@@ -53,13 +55,13 @@ def design_storm(
         blocks = blocks.isel(duration=np.argsort(_places(count, shape, peak)))
     attrs = {
         "standard_name": "lwe_thickness_of_precipitation_amount",
-        "long_name": f"rain of the design storm in {spelled(width)}",
+        "long_name": f"rain of the design storm in {format_duration(width)}",
         "units": "mm",
         "cell_methods": "time: sum",
         **{key: value for key, value in curve.attrs.items() if key == "grid_mapping"},
     }
     coords = {k: v for k, v in curve.coords.variables.items() if "duration" not in v.dims}
-    what = f"{SHAPES[shape]}, {spelled(length)}, {spelled_on('return_period', return_period)}"
+    what = f"{SHAPES[shape]}, {format_duration(length)}, {format_axis_value('return_period', return_period)}"
     about = {
         "title": f"Design storm: {what}" + " (from synthetic data)" * ("synthetic" in table.title),
         "xcascade_layout": "design_storm",
@@ -100,16 +102,16 @@ def _step(length: int, shortest: int, step: Duration | None, shape: str) -> int:
     usual = max(shortest, _USUAL_STEP)
     if shape == "block" and (length % usual or usual > 15):
         usual = _USUAL_STEP
-    width = min(usual, length) if step is None else minutes(step)
+    width = min(usual, length) if step is None else to_minutes(step)
     if length % width or DAY % width:
         raise InputError(
-            f"Steps of {spelled(width)} must divide both the duration, {spelled(length)}, and a "
+            f"Steps of {format_duration(width)} must divide both the duration, {format_duration(length)}, and a "
             "day. Choose another duration or step=."
         )
     if width < shortest and shape != "block" and length >= shortest:
         raise InputError(
-            f"The table starts at {spelled(shortest)}, so it does not say how much rain falls in "
-            f"{spelled(width)}. Choose a longer step=, or shape='block'."
+            f"The table starts at {format_duration(shortest)}, so it does not say how much rain falls in "
+            f"{format_duration(width)}. Choose a longer step=, or shape='block'."
         )
     return width
 

@@ -8,21 +8,21 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import Bounds, minimize
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.cf.axes.time import DAY
 from xcascade.cf.find import Source
-from xcascade.cf.provenance import continued, parameters_named
-from xcascade.cf.series import NO_HINTS, Hints, Series, rain
+from xcascade.cf.provenance import append_history, describe_parameters
+from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
 from xcascade.disaggregation.simulation import Simulation, temperature_needed
 from xcascade.disaggregation.suitability import valid_area
 from xcascade.errors import InputError, warn
 from xcascade.extremes.estimator import Estimator
 from xcascade.extremes.frequency import Frequency
 from xcascade.extremes.levels import levels_of_series
-from xcascade.extremes.sample_peaks import Extremes, Task
+from xcascade.extremes.sample_peaks import PeakFinder, PeakRequest
 from xcascade.extremes.years import Years
 from xcascade.generators.contrast import ENTRY, LEAST, MOST, SCALES, Contrast
-from xcascade.generators.parameters import Parameters, Stored, load
+from xcascade.generators.parameters import Parameters, Stored, load_parameters
 from xcascade.io.published.present_depths import Table, present_depths
 
 _FEWEST_YEARS, _ADVISED_YEARS = 5, 15
@@ -53,7 +53,7 @@ def match_table(
     hints: Hints = NO_HINTS,
 ) -> xr.Dataset:
     """The set of `params` for the one place of `source`, with a `Contrast` and its errors."""
-    series, loaded = _one_place(rain(source, hints, daily=True)), load(params)
+    series, loaded = _one_place(normalise_rain(source, hints, daily=True)), load_parameters(params)
     loaded = Parameters(loaded.generator, loaded.dataset.compute())
     if not loaded.generator.splits_hours:
         raise InputError(
@@ -70,7 +70,7 @@ def match_table(
     run = Simulation(series, warmth, loaded, seed=0, step=None, max_distance=50.0, coherent=False)
     official = present_depths(table, series.cells)
     wanted = _adjustable(official, run.step)
-    trial = _Trial(run, wanted)
+    trial = _ContrastTrial(run, wanted)
     before = trial.depths(None, _DEPTH_YEARS)
     _check_days(trial, official)
     known = wanted.notnull().values
@@ -120,12 +120,12 @@ def _adjustable(table: xr.DataArray, step: int) -> xr.DataArray:
     if not (own["duration"] < DAY).any():
         raise InputError(
             f"The table has no depth to match. It needs a duration under a day that is a multiple "
-            f"of the parameters' step, {spelled(step)}, for 1 to {_RAREST} years."
+            f"of the parameters' step, {format_duration(step)}, for 1 to {_RAREST} years."
         )
     return own
 
 
-class _Trial:
+class _ContrastTrial:
     """The record, disaggregated with one contrast after another."""
 
     def __init__(self, run: Simulation, like: xr.DataArray) -> None:
@@ -157,14 +157,14 @@ class _Trial:
         """Over (duration, return period): the mean of samples that add up to so many `years`."""
         job, own = self._job if like is None else self._estimator(like), self._valid.years[0]
         self.run.generator.contrast, samples = contrast, math.ceil(years / own)
-        peaks = Extremes(self._tile, Task(job, seed, range(samples)), self._valid).peaks(0)
+        peaks = PeakFinder(self._tile, PeakRequest(job, seed, range(samples)), self._valid).peaks(0)
         depths = job.depths(job.fit(peaks, np.full(samples, own)).coefficients).mean(axis=0)
         if not (depths > 0).all():
             raise InputError("The daily record has too few wet days for return levels. Check it.")
         return depths
 
 
-def _check_days(trial: _Trial, table: xr.DataArray) -> None:
+def _check_days(trial: _ContrastTrial, table: xr.DataArray) -> None:
     """Refuse a table whose depths of a day or more, which no split can change, are another's."""
     minutes = table["duration"].values
     days = table.isel(duration=(minutes >= DAY) & (minutes <= 7 * DAY) & (minutes % 60 == 0))
@@ -178,7 +178,7 @@ def _check_days(trial: _Trial, table: xr.DataArray) -> None:
     chance = np.nan_to_num(np.log(levels["depth_upper"] / levels["depth"]).item())
     off, margin = abs(np.log(stated / own)), _TABLE_ERROR + chance
     both = (
-        f"for {spelled(day['duration'].item())} and {period:g} years the table has "
+        f"for {format_duration(day['duration'].item())} and {period:g} years the table has "
         f"{stated:.1f} mm, but the record gives {own:.1f} mm"
     )
     if off > margin:
@@ -253,7 +253,7 @@ def _check_match(wanted: xr.DataArray, depths: np.ndarray) -> None:
     worst = wanted[at]
     miss = (
         f"its best splitting is still {mean:.1f} % from the table on average. For "
-        f"{spelled(worst['duration'].item())} and {worst['return_period'].item():g} years it "
+        f"{format_duration(worst['duration'].item())} and {worst['return_period'].item():g} years it "
         f"gives {depths[at]:.1f} mm, not {worst.item():.1f} mm."
     )
     if mean > _FAR:
@@ -281,8 +281,8 @@ def _stored(
         {k: (wanted.dims, v, {"long_name": text, "units": "mm"}) for k, (v, text) in depths.items()}
     )
     options, source = json.loads(params.attrs["xcascade_options"]), wanted.attrs["source"]
-    name = params.attrs.get("parameter_name") or parameters_named(params)
-    attrs = continued(params.attrs, f"Matched to {source} on {run.rain.input}") | {
+    name = params.attrs.get("parameter_name") or describe_parameters(params)
+    attrs = append_history(params.attrs, f"Matched to {source} on {run.rain.input}") | {
         "xcascade_options": json.dumps(options | {ENTRY: contrast.stored()}),
         "parameter_name": f"{name.partition(', matched to')[0]}, matched to {source}",
         "table_adjustment": contrast.described(),

@@ -12,7 +12,7 @@ from openpyxl.styles import Alignment, Font, PatternFill
 from openpyxl.utils import get_column_letter
 from openpyxl.worksheet.worksheet import Worksheet
 
-from xcascade.products.design_table import AXES, ENDS, spelled_on
+from xcascade.products.design_table import AXES, ENDS, format_axis_value
 from xcascade.products.report import wording
 from xcascade.products.study.parts import climates
 from xcascade.products.study.steps import Study
@@ -41,7 +41,7 @@ def _table(
 ) -> None:
     """Durations down; across, the return periods, then the lower ends, then the upper ones."""
     periods = [
-        spelled_on(AXES[1], years) + " (extrapolated)" * beyond
+        format_axis_value(AXES[1], years) + " (extrapolated)" * beyond
         for years, beyond in results["extrapolated"].to_series().items()
     ]
     heads = [f"{period}{part} ({unit})" for part in _PARTS for period in periods]

@@ -7,11 +7,11 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.cf.find import PREDICTORS, Source
-from xcascade.cf.series import NO_HINTS, Hints, Series, rain
+from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
 from xcascade.cf.space.identity import cell_ids
-from xcascade.chunking.graph import Graph, rechunked
+from xcascade.chunking.graph import Graph, rechunk
 from xcascade.disaggregation.simulation import checked_seed
 from xcascade.errors import InputError, warn
 from xcascade.generators.base import Options
@@ -21,7 +21,7 @@ from xcascade.kernels.noise import series_keys
 from xcascade.kernels.series.characteristics import autocorrelation
 from xcascade.kernels.series.day_swaps import Goal, Subsets, WetDays, anneal_days
 from xcascade.prepare.daily_temperature import temperature_for
-from xcascade.prepare.nearest_cells import nearest
+from xcascade.prepare.nearest_cells import match_nearest
 from xcascade.resample.relabel import reworked
 
 _COARSEST_STEP = 60
@@ -34,7 +34,7 @@ _WET_DAY = Options().wet_threshold * (1 - 1e-5)
 
 
 @dataclass(frozen=True)
-class _Job:
+class _AnnealingJob:
     step: int
     threshold: float  # mm a step
     classes: TemperatureClasses
@@ -71,19 +71,22 @@ def anneal(
         raise InputError(
             f"extreme_intensity={extreme_intensity!r} must be a rate in mm/h above 0; 12 is usual."
         )
-    series, record = rain(source, hints, daily=False), rain(observed, daily=False)
+    series, record = (
+        normalise_rain(source, hints, daily=False),
+        normalise_rain(observed, daily=False),
+    )
     check_sizes(series, record)
     warmth, step = _temperature(source, series, temperature, hints), series.axis.step
     classes = TemperatureClasses(None if warmth is None else str(warmth.data.name), None)
-    job = _Job(step, float(extreme_intensity) * step / 60, classes)
-    match = nearest(record.cells, series.cells, max_distance=max_distance)
+    job = _AnnealingJob(step, float(extreme_intensity) * step / 60, classes)
+    match = match_nearest(record.cells, series.cells, max_distance=max_distance)
     partners = match.index.variable.set_dims(dict(series.cells.sizes)).values
     ids = cell_ids(series.cells)
     keys = series_keys(int(seed), ids.ravel(), 0).reshape(ids.shape)
 
     lazy = series.lazy or record.lazy or (warmth is not None and warmth.lazy)
     values, degrees = (
-        None if one is None else rechunked(one.data.data, _one_by_one(one), hashed=lazy)
+        None if one is None else rechunk(one.data.data, _one_by_one(one), hashed=lazy)
         for one in (series, warmth)
     )
     assert values is not None
@@ -121,11 +124,11 @@ def _one_by_one(series: Series) -> tuple[tuple[int, ...], ...]:
 def check_sizes(series: Series, record: Series) -> None:
     step = series.axis.step
     if step > _COARSEST_STEP:
-        raise InputError(f"Annealing supports steps of up to 1 h, not {spelled(step)}.")
+        raise InputError(f"Annealing supports steps of up to 1 h, not {format_duration(step)}.")
     if step % record.axis.step:
         raise InputError(
-            f"The observed steps of {spelled(record.axis.step)} do not add up to steps of "
-            f"{spelled(step)}. Give a finer record, or disaggregate to the record's step."
+            f"The observed steps of {format_duration(record.axis.step)} do not add up to steps of "
+            f"{format_duration(step)}. Give a finer record, or disaggregate to the record's step."
         )
     if series.cells.size > _MOST_SERIES:
         raise InputError(
@@ -155,7 +158,7 @@ def _temperature(
     return None
 
 
-def _target(job: _Job, steps: np.ndarray, step: int) -> np.ndarray:
+def _target(job: _AnnealingJob, steps: np.ndarray, step: int) -> np.ndarray:
     """The autocorrelation of the complete days of a record; NaN if too few of them are wet."""
     days = steps.reshape(-1, job.per_day, job.step // step).sum(axis=2)
     amount = days.sum(axis=1)
@@ -186,7 +189,11 @@ def _subsets(amount: np.ndarray, warmth: np.ndarray) -> Subsets:
 
 
 def _annealed(
-    job: _Job, block: np.ndarray, temperature: np.ndarray | None, wanted: np.ndarray, key: np.uint64
+    job: _AnnealingJob,
+    block: np.ndarray,
+    temperature: np.ndarray | None,
+    wanted: np.ndarray,
+    key: np.uint64,
 ) -> np.ndarray:
     out = block.copy().reshape(-1, job.per_day)
     amount = out.sum(axis=1, dtype=np.float64)

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.find import Source
-from xcascade.cf.series import NO_HINTS, Hints, rain
-from xcascade.chunking.graph import Graph, blocks
+from xcascade.cf.series import NO_HINTS, Hints, normalise_rain
+from xcascade.chunking.graph import Graph, iterate_blocks
 from xcascade.errors import InputError
 from xcascade.kernels.series.gauge import hold_back
 from xcascade.resample.relabel import reworked
@@ -30,7 +30,7 @@ def mimic_gauge(source: Source, *, resolution: float, hints: Hints = NO_HINTS) -
             f"resolution={resolution!r} must be an amount in mm above 0 and up to {_COARSEST:g}; "
             "gauges have 0.01, 0.1 or 0.2."
         )
-    series, resolution = rain(source, hints, daily=None), float(resolution)
+    series, resolution = normalise_rain(source, hints, daily=None), float(resolution)
     values = series.data.data
     values = _lazily(values, resolution) if series.lazy else _measured(values, resolution)["rain"]
     how = f"mimic_gauge(resolution={resolution:g}), which moves rain between days"
@@ -41,7 +41,7 @@ def mimic_gauge(source: Source, *, resolution: float, hints: Hints = NO_HINTS) -
 def _lazily(values: da.Array, resolution: float) -> da.Array:
     """Each chunk waits for what the gauges hold at the end of the one before."""
     graph, parts = Graph("gauge", values, resolution), {}
-    for index, _ in blocks(values.chunks[1:]):
+    for index, _ in iterate_blocks(values.chunks[1:]):
         held = None
         for i in range(values.numblocks[0]):
             block = graph.block(values, (i, *index))

@@ -9,17 +9,17 @@ import numpy as np
 import xarray as xr
 from dask.array.utils import meta_from_array
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.cf.find import Source
-from xcascade.cf.series import NO_HINTS, Hints, Series, rain
-from xcascade.cf.space.grid import great_circle, horizontal_dims
+from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
+from xcascade.cf.space.grid import great_circle_km, horizontal_dims
 from xcascade.cf.space.identity import cell_ids
-from xcascade.chunking.graph import rechunked
+from xcascade.chunking.graph import rechunk
 from xcascade.disaggregation.simulation import checked_seed
 from xcascade.errors import InputError, warn
 from xcascade.generators.base import check_choice
 from xcascade.kernels.series.pair_sums import MEASURES, pair_sums
-from xcascade.resample.network_search import Job, resample, whole_days
+from xcascade.resample.network_search import NetworkJob, resample, whole_days
 from xcascade.resample.relabel import reworked
 from xcascade.resample.station_pairs import pair_measures, points, wet_above
 
@@ -54,8 +54,8 @@ def anneal_network(
     """
     _check_options(seed, sweeps, volume_ratio)
     own_hints = Hints(day_start=hints.day_start)
-    fine = rain(source, own_hints, daily=False)
-    gauges = rain(observed, hints, daily=False)
+    fine = normalise_rain(source, own_hints, daily=False)
+    gauges = normalise_rain(observed, hints, daily=False)
     data = fine.data if "sample" in fine.data.dims else fine.data.expand_dims("sample")
     cells = fine.cells.isel(sample=0, drop=True, missing_dims="ignore")
     cells = cells.drop_vars("sample", errors="ignore")
@@ -65,11 +65,11 @@ def anneal_network(
     lengths = [n for n in sorted({step, 60}) if n % step == 0 and n % gauges.axis.step == 0]
     if not lengths:
         raise InputError(
-            f"Observations in steps of {spelled(gauges.axis.step)} cannot be summed to "
-            f"{spelled(step)} or to 1 h. Give finer observations."
+            f"Observations in steps of {format_duration(gauges.axis.step)} cannot be summed to "
+            f"{format_duration(step)} or to 1 h. Give finer observations."
         )
     _warn_of_range(distances, known)
-    job = Job(
+    job = NetworkJob(
         fine.axis.steps_per_day,
         tuple(n // step for n in lengths),
         distances,
@@ -86,7 +86,7 @@ def anneal_network(
     numbers = _sample_numbers(fine.cells)
     if fine.lazy or gauges.lazy:
         targets = dask.delayed(_targets)(gauges.data.data, *settings)
-        values = rechunked(values, ((1,) * len(values), *zip(values.shape[1:])))
+        values = rechunk(values, ((1,) * len(values), *zip(values.shape[1:])))
         values = da.map_blocks(
             _block, values, numbers.tolist(), targets, job, meta=meta_from_array(values)
         )
@@ -137,7 +137,7 @@ def _distances(cells: xr.DataArray, series: Series, what: str) -> np.ndarray:
     where = points(cells)
     if others := set(cells.dims) - set(horizontal_dims(cells)):
         raise InputError(f"{what} runs along '{others.pop()}' too; select one and anneal that.")
-    return np.maximum(great_circle(where[:, None], where), _NEAREST)
+    return np.maximum(great_circle_km(where[:, None], where), _NEAREST)
 
 
 def _warn_of_range(wanted: np.ndarray, known: np.ndarray) -> None:
@@ -184,7 +184,7 @@ def _block(
     block: np.ndarray,
     numbers: list[int],
     targets: np.ndarray,
-    job: Job,
+    job: NetworkJob,
     block_id: tuple[int, ...] = (0,),
 ) -> np.ndarray:
     out = np.array(block, np.float32, order="C")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcascade.kernels.noise import series_keys
-from xcascade.kernels.series.network_swaps import Patterns, anneal
+from xcascade.kernels.series.network_swaps import Patterns, anneal_station
 from xcascade.kernels.series.pair_sums import MEASURES, pair_sums
 
 # A station is fitted to so many of the finished ones, the nearest; the others follow from them.
@@ -14,7 +14,7 @@ _WET_DAY = 0.1 * (1 - 1e-5)  # mm
 
 
 @dataclass(frozen=True)
-class Job:
+class NetworkJob:
     """The settings, and where the stations lie."""
 
     per_day: int
@@ -35,7 +35,7 @@ def whole_days(values: np.ndarray, per_day: int) -> np.ndarray:
     return days
 
 
-def resample(series: np.ndarray, sample: int, targets: np.ndarray, job: Job) -> None:
+def resample(series: np.ndarray, sample: int, targets: np.ndarray, job: NetworkJob) -> None:
     """Anneal (station, time) in place: from a random station on, always the nearest one left."""
     days = whole_days(series, job.per_day)
     keys = series_keys(job.seed, job.ids, sample)
@@ -64,7 +64,7 @@ def _classes(amounts: np.ndarray, volume_ratio: float) -> tuple[np.ndarray, np.n
 
 
 def _anneal_station(
-    own: np.ndarray, others: np.ndarray, targets: np.ndarray, key: np.uint64, job: Job
+    own: np.ndarray, others: np.ndarray, targets: np.ndarray, key: np.uint64, job: NetworkJob
 ) -> np.ndarray:
     """Swap patterns in `own` (day, step), given `others` (station, day, step). Returns the days."""
     amounts = own.sum(axis=1, dtype=np.float64)
@@ -84,7 +84,7 @@ def _anneal_station(
     starts = day.searchsorted(np.arange(wet.size + 1))
     patterns = Patterns(starts, np.ascontiguousarray(box), intervals[box], boxes[day, box])
     beside = np.ascontiguousarray(np.moveaxis(_boxes(others[:, wet], job.widths), 0, -1))
-    taken = anneal(
+    taken = anneal_station(
         sums,
         patterns,
         amounts,

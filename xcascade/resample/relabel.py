@@ -3,7 +3,7 @@
 import xarray as xr
 
 from xcascade.cf.find import Source, find_rain, find_time
-from xcascade.cf.series import Hints, Series, labelled, made_by, rain_attrs
+from xcascade.cf.series import Hints, Series, label_result, rain_attrs, simulation_attrs
 
 
 def reworked(source: Source, hints: Hints, series: Series, title: str, how: str) -> xr.Dataset:
@@ -18,11 +18,11 @@ def reworked(source: Source, hints: Hints, series: Series, title: str, how: str)
     rain = xr.Variable(series.data.dims, series.data.data, attrs).transpose(*order)
     stamps = series.axis.stamps(numeric=time.dtype.kind in "fiu")
     before = source.attrs.get("xcascade_processing")
-    return labelled(
+    return label_result(
         xr.Dataset({"pr": rain}, {"time": stamps}),
         series,
         title,
-        **made_by(source),
+        **simulation_attrs(source),
         spatial_coherence=source.attrs.get("spatial_coherence"),
         xcascade_processing=f"{before}; {how}" if before else how,
     )

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xcascade.cf.space.grid import lat_lon, unit_vectors
 from xcascade.errors import InputError
-from xcascade.kernels.series.pair_sums import MEASURES, SUMS, describe
+from xcascade.kernels.series.pair_sums import MEASURES, SUMS, measure_pairs
 
 PAIR_MEASURES = {
     "joint_occurrence": "share of steps that are wet at both places",
@@ -37,5 +37,5 @@ def pair_measures(sums: np.ndarray) -> np.ndarray:
     """`PAIR_MEASURES`, then the overlap of wet steps, from (..., SUMS) of `pair_sums`."""
     rows = np.ascontiguousarray(sums).reshape(-1, SUMS)
     out = np.empty((len(rows), MEASURES))
-    describe(rows, out)
+    measure_pairs(rows, out)
     return out.reshape(*sums.shape[:-1], MEASURES)

@@ -11,7 +11,7 @@ from dask.array.utils import meta_from_array
 
 from xcascade.cf.axes.time import DAY
 from xcascade.cf.series import Series
-from xcascade.chunking.graph import rechunked
+from xcascade.chunking.graph import rechunk
 
 
 def _day_chunks(values: da.Array, per_day: int) -> tuple[tuple[int, ...], ...]:
@@ -56,10 +56,10 @@ def _by_day(function: Callable[..., np.ndarray], flags: Any, *series: Series) ->
         return like.with_values(function(flags, *arrays))
     if not like.lazy:
         steps = tuple(days * like.axis.steps_per_day for days in flags.chunks[0])
-        arrays[0] = rechunked(arrays[0], (steps, *flags.chunks[1:]))
+        arrays[0] = rechunk(arrays[0], (steps, *flags.chunks[1:]))
     first = arrays[0]
-    flags = rechunked(flags, _day_chunks(first, like.axis.steps_per_day))
-    arrays = [rechunked(array, first.chunks) for array in arrays]
+    flags = rechunk(flags, _day_chunks(first, like.axis.steps_per_day))
+    arrays = [rechunk(array, first.chunks) for array in arrays]
     return like.with_values(
         da.map_blocks(function, flags, *arrays, chunks=first.chunks, meta=meta_from_array(first))
     )

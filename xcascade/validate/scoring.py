@@ -10,10 +10,10 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, minutes, spelled
+from xcascade.cf.axes.durations import Duration, format_duration, to_minutes
 from xcascade.cf.axes.time import DAY
 from xcascade.cf.find import Source, temperature_kinds
-from xcascade.cf.series import NO_HINTS, Hints, Series, labelled, rain
+from xcascade.cf.series import NO_HINTS, Hints, Series, label_result, normalise_rain
 from xcascade.disaggregation.fit import Pool
 from xcascade.disaggregation.simulation import sample_range
 from xcascade.errors import InputError, warn
@@ -33,12 +33,12 @@ from xcascade.validate.measures import (
     spells,
     warm_days,
 )
-from xcascade.validate.measures.compared_rain import Measures, Record, Supply
+from xcascade.validate.measures.compared_rain import ComparedRecord, Measures, Supply
 from xcascade.validate.simulated_rain import beside, with_samples
-from xcascade.validate.trials import Generators, Trials, by_label
+from xcascade.validate.trials import Generators, GeneratorTrials, by_label
 
-# A group of measures is one function from a `Record` to labelled arrays over sample and cells.
-GROUPS: dict[str, Callable[[Record], Measures]] = {
+# A group of measures is one function from a `ComparedRecord` to labelled arrays over sample and cells.
+GROUPS: dict[str, Callable[[ComparedRecord], Measures]] = {
     "spells": spells.measure,
     "autocorrelation": correlation.measure,
     "depths": depths.measure,
@@ -76,7 +76,7 @@ def validate(
 ) -> xr.Dataset:
     """Observed and simulated characteristics of the rain of `source`, and their errors."""
     wet_above(spell_threshold)
-    fine = rain(source, hints, daily=False)
+    fine = normalise_rain(source, hints, daily=False)
     check_names(fine.cells, set(_DIMENSIONS))
     check_size(fine)
     warmth = None
@@ -92,7 +92,7 @@ def validate(
     lazy = fine.lazy or (warmth is not None and warmth.lazy)
 
     if simulated is None:
-        trials = Trials(
+        trials = GeneratorTrials(
             fine, daily, warmth, by_label(generator), pool, coherent, sample_range(samples), seed
         )
         step, about = trials.step(step), _provenance(trials, in_sample)
@@ -121,7 +121,7 @@ def validate(
     frequency = Frequency.of(usual if durations is None else durations, return_periods)
     frequency.in_steps(step)
     days = replace(daily.with_values(complete), present=present)
-    record = Record(
+    record = ComparedRecord(
         _fixed(with_samples(fine)),
         days,
         step,
@@ -129,7 +129,7 @@ def validate(
         float(spell_threshold),
         frequency,
     )
-    tests: list[tuple[list[str], Record, dict[str, Supply]]] = []
+    tests: list[tuple[list[str], ComparedRecord, dict[str, Supply]]] = []
     if ordinary := [name for name in groups if name != "warm_days"]:
         if simulated is not None:
             supplies = {label: _fixed(one) for label, one in given.items()}
@@ -149,7 +149,7 @@ def validate(
     result = _scored(tests, fine.cells)
     result["days"] = days.data.variable.sum("time").astype(np.int32)
     result["days"].attrs = {"long_name": "complete days that are compared", "units": "1"}
-    result = labelled(
+    result = label_result(
         result,
         fine,
         "Observed and simulated rain compared",
@@ -162,7 +162,7 @@ def validate(
 
 
 def _scored(
-    tests: list[tuple[list[str], Record, dict[str, Supply]]], cells: xr.DataArray
+    tests: list[tuple[list[str], ComparedRecord, dict[str, Supply]]], cells: xr.DataArray
 ) -> xr.Dataset:
     observed: Measures = {}
     simulated: dict[str, Measures] = {}
@@ -196,11 +196,11 @@ def _groups(asked: str | Iterable[str] | None, fine: Series, *, can_hold_out: bo
 
 def _common_step(series: list[Series], wanted: Duration | None) -> int:
     finest = math.lcm(*(one.axis.step for one in series))
-    step = finest if wanted is None else minutes(wanted)
+    step = finest if wanted is None else to_minutes(wanted)
     if step % finest or DAY % step or step == DAY:
         raise InputError(
-            f"The series cannot be compared in steps of {spelled(step)}: step= must be a multiple "
-            f"of {spelled(finest)} that divides a day."
+            f"The series cannot be compared in steps of {format_duration(step)}: step= must be a multiple "
+            f"of {format_duration(finest)} that divides a day."
         )
     return step
 
@@ -217,7 +217,7 @@ def check_size(fine: Series) -> None:
         )
 
 
-def _provenance(trials: Trials, in_sample: bool) -> dict[str, Any]:
+def _provenance(trials: GeneratorTrials, in_sample: bool) -> dict[str, Any]:
     options = {
         label: {"generator": type(one).__name__.lower(), **asdict(one)}
         for label, one in trials.generators.items()

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.find import Source
-from xcascade.cf.series import Hints, Series, rain
-from xcascade.cf.space.grid import great_circle, lat_lon, unit_vectors
+from xcascade.cf.series import Hints, Series, normalise_rain
+from xcascade.cf.space.grid import great_circle_km, lat_lon, unit_vectors
 from xcascade.errors import InputError
 
 _GREGORIAN = {"standard", "proleptic_gregorian"}
@@ -24,7 +24,7 @@ def with_samples(series: Series) -> Series:
 
 def beside(observed: Series, source: Source, label: str, hints: Hints) -> Series:
     """The rain of `source` over the days and cells of `observed`, with a sample dimension."""
-    series = with_samples(rain(source, Hints(day_start=hints.day_start), daily=False))
+    series = with_samples(normalise_rain(source, Hints(day_start=hints.day_start), daily=False))
     _check_cells(observed.cells, series.cells.isel(sample=0), label)
     data = series.data.transpose("time", "sample", *observed.cells.dims)
     own, axis = series.axis, observed.axis
@@ -59,7 +59,7 @@ def _check_cells(observed: xr.DataArray, other: xr.DataArray, label: str) -> Non
             unit_vectors(*(part.variable.set_dims(dict(observed.sizes)).values for part in place))
             for place in (here, there)
         )
-        same = not (great_circle(*points) > _SAME_PLACE).any()
+        same = not (great_circle_km(*points) > _SAME_PLACE).any()
     for dim in set(observed.indexes) & set(other.indexes) if same else ():
         one, two = observed[dim].values, other[dim].values
         numbers = one.dtype.kind == two.dtype.kind == "f"

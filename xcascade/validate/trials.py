@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from xcascade.cf.axes.durations import Duration, minutes, spelled
+from xcascade.cf.axes.durations import Duration, format_duration, to_minutes
 from xcascade.cf.series import Series
-from xcascade.chunking.graph import Chunks, rechunked
+from xcascade.chunking.graph import Chunks, rechunk
 from xcascade.disaggregation.disaggregate import disaggregate_series
 from xcascade.disaggregation.fit import Pool, fit_series
 from xcascade.disaggregation.simulation import Simulation
@@ -42,7 +42,7 @@ def _label(options: Options) -> str:
 
 
 @dataclass(frozen=True)
-class Trials:
+class GeneratorTrials:
     """A record, and the generators that are tried on it."""
 
     fine: Series
@@ -62,13 +62,13 @@ class Trials:
             predictor = None if warmth is None else str(warmth.data.name)
             common &= set(kind(options, predictor=predictor, record_step=own).steps())
         steps = sorted(step for step in common if step % own == 0)
-        if not steps or (wanted is not None and minutes(wanted) not in steps):
+        if not steps or (wanted is not None and to_minutes(wanted) not in steps):
             raise InputError(
-                f"The steps that these generators make and that a record of {spelled(own)} can "
-                f"be summed to are: {', '.join(map(spelled, steps)) or 'none'}. Choose one of "
+                f"The steps that these generators make and that a record of {format_duration(own)} can "
+                f"be summed to are: {', '.join(map(format_duration, steps)) or 'none'}. Choose one of "
                 "them as step=, or other generators."
             )
-        return steps[0] if wanted is None else minutes(wanted)
+        return steps[0] if wanted is None else to_minutes(wanted)
 
     def in_sample(self, step: int) -> dict[str, Supply]:
         """Fitted on all days."""
@@ -97,7 +97,7 @@ class Trials:
         extra: dict[str, Any] = {"coherent": True} if self.coherent else {}
         return {
             label: self._supply(
-                parameters.load(
+                parameters.load_parameters(
                     fit_series(fine, self.temperature, generator=options, pool=self.pool, **extra)
                 ),
                 step,
@@ -108,7 +108,7 @@ class Trials:
     def _supply(self, params: parameters.Parameters, step: int) -> Supply:
         def supply(chunks: Chunks) -> Series:
             # Lazy even for input in memory, so that only a few samples are held at a time.
-            daily = self.daily.with_values(rechunked(self.daily.data.data, chunks))
+            daily = self.daily.with_values(rechunk(self.daily.data.data, chunks))
             warmth = self.temperature if params.generator.predictor else None
             run = Simulation(daily, warmth, params, seed=self.seed, step=step, max_distance=50.0)
             return disaggregate_series(run, self.samples)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xcascade as xc
-from xcascade.cf.series import rain
+from xcascade.cf.series import normalise_rain
 
 pytestmark = pytest.mark.filterwarnings("error::xcascade.InputWarning")
 
@@ -245,7 +245,7 @@ def test_dwd_archive_gives_place_and_rain_day(read):
     assert_rain(found, ["2020-06-01 05:50", "2020-06-02 05:50"], [2.5, 0])
     np.testing.assert_array_equal(found.tas, [15, np.nan])
     assert (found.lat, found.lon, found.station) == (52.93, 8.24, "44")
-    assert rain(found, daily=True).axis.day_start == 350
+    assert normalise_rain(found, daily=True).axis.day_start == 350
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.regular import looks
+from xcascade.cf.axes.regular import sample_blocks
 from xcascade.cf.axes.time import DAY
 from xcascade.cf.units import to_mm
 from xcascade.errors import warn
@@ -73,7 +73,7 @@ def _valid_range(array: xr.DataArray) -> tuple[float, float]:
 
 def _is_outlived(values: Any, low: float, high: float) -> bool:
     """Codes are a few numbers. Attributes stay when the values are converted or summed."""
-    for sample in looks(values):
+    for sample in sample_blocks(values):
         some = sample[~np.isnan(sample) & (sample != 0)]
         outside = some[(some < low) | (some > high)]
         if outside.size > 0.02 * some.size and np.unique(outside).size >= 10:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from xcascade.cf.assumptions import assume
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.assumptions import note_assumption
+from xcascade.cf.axes.durations import format_duration
 from xcascade.cf.axes.time import DAY, TimeAxis, dates
 from xcascade.errors import InputError
-from xcascade.kernels.series.counter import rises
+from xcascade.kernels.series.counter import counter_increments
 
 REMEDY = "read it with running_total=True (--running-total), which takes its differences"
 
@@ -50,7 +50,7 @@ def _moves(series: np.ndarray) -> _Moves:
     return _Moves(int(starts + climbs), rows[up], int(holds), rows[down], rows, bool(even))
 
 
-def columns(sample: np.ndarray, most: int = _MOST_SERIES) -> list[np.ndarray]:
+def sample_series(sample: np.ndarray, most: int = _MOST_SERIES) -> list[np.ndarray]:
     """Some series of a sample over (time, ...), spread over its cells."""
     cells = int(np.prod(sample.shape[1:]))
     chosen = np.unique(np.linspace(0, cells - 1, most).astype(int))
@@ -86,7 +86,7 @@ def _falls_only_at_the_end(moves: _Moves, period: int) -> bool:
 
 def refuse_counter(sample: np.ndarray, step: int, label: str) -> None:
     """`sample` is in mm over (time, ...), in the order of time."""
-    wet = [moves for moves in map(_moves, columns(sample)) if moves.after_wet.size]
+    wet = [moves for moves in map(_moves, sample_series(sample)) if moves.after_wet.size]
     counters = [moves for moves in wet if _counts_up(moves, step)]
     if not counters or (len(sample) < _LONG and 2 * len(counters) <= len(wet)):
         return
@@ -101,10 +101,10 @@ def refuse_counter(sample: np.ndarray, step: int, label: str) -> None:
 def differenced(readings: np.ndarray) -> np.ndarray:
     """The amounts between all readings of one counter, however far apart they are."""
     follows = np.ones(readings.size, bool)
-    return rises(np.array(readings, float), follows, ~follows)
+    return counter_increments(np.array(readings, float), follows, ~follows)
 
 
-def amounts_of(
+def difference_counter(
     readings: Any,
     slots: np.ndarray,
     axis: TimeAxis,
@@ -115,7 +115,7 @@ def amounts_of(
 ) -> Any:
     """Rain from readings in mm over (time, ...) at rising `slots`, in steps since 1970."""
     sample = _sample(readings)
-    moves = [_moves(series) for series in columns(sample)]
+    moves = [_moves(series) for series in sample_series(sample)]
     falls, after_wet = (
         np.concatenate([getattr(own, name) for own in moves]) for name in ("falls", "after_wet")
     )
@@ -125,7 +125,7 @@ def amounts_of(
         restarts = first | (np.diff(number, prepend=number[0]) > 0)
         due = np.count_nonzero(restarts[falls])
         if due >= max(2, 0.9 * falls.size, 0.7 * np.count_nonzero(restarts[after_wet])):
-            assume(f"{label} is a counter that restarts {when}.")
+            note_assumption(f"{label} is a counter that restarts {when}.")
             break
     else:
         first = restarts = np.zeros(slots.size, bool)
@@ -137,8 +137,10 @@ def amounts_of(
                 f"{label} falls in {falls.size / after_wet.size:.0%} of its wet steps, so it is "
                 "no running total. Leave out running_total."
             )
-        assume(f"{label} is a counter; where it falls, it was reset and counts on from zero.")
-    assume("A counter's rise belongs to the step of the reading that shows it.")
+        note_assumption(
+            f"{label} is a counter; where it falls, it was reset and counts on from zero."
+        )
+    note_assumption("A counter's rise belongs to the step of the reading that shows it.")
     flags = np.stack([follows | first, restarts], axis=1)
     if not isinstance(readings, da.Array):
         return _rises(readings, flags)
@@ -168,7 +170,7 @@ def _schedules(
         if minutes > axis.step and not minutes % axis.step:
             period = minutes // axis.step
             number, within = np.divmod(slots - np.bincount(slots[falls] % period).argmax(), period)
-            yield f"every {spelled(minutes)}", number, within == 0
+            yield f"every {format_duration(minutes)}", number, within == 0
     per_day = axis.steps_per_day
     days, within = np.divmod(slots - np.bincount(slots[falls] % per_day).argmax(), per_day)
     year, month, day = dates(axis.calendar, days)
@@ -181,7 +183,7 @@ def _schedules(
 def _rises(readings: np.ndarray, flags: np.ndarray) -> np.ndarray:
     follows, restarts = np.array(flags.T, order="C")
     series = np.array(readings.reshape(len(readings), -1).T, float, order="C")
-    out = np.array([rises(one, follows, restarts) for one in series], np.float32)
+    out = np.array([counter_increments(one, follows, restarts) for one in series], np.float32)
     return out.T.reshape(readings.shape)
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from xcascade.cf.amounts.counters import columns, refuse_counter
-from xcascade.cf.axes.regular import looks
+from xcascade.cf.amounts.counters import refuse_counter, sample_series
+from xcascade.cf.axes.regular import sample_blocks
 from xcascade.cf.values import RainCheck
 from xcascade.errors import warn
 
@@ -22,7 +22,7 @@ def check_record(values: Any, check: RainCheck, *, whole_days: bool = True) -> N
     """`values` are in mm over (time, ...) and in the order of time."""
     wettest = None
     per_day = check.axis.steps_per_day
-    for sample in looks(values, rows=400 * per_day):
+    for sample in sample_blocks(values, rows=400 * per_day):
         if check.looks_real(sample):
             sample = sample if isinstance(values, da.Array) else values
             searched = _stretches(sample, per_day) if whole_days else sample
@@ -42,7 +42,9 @@ def _stretches(sample: np.ndarray, per_day: int) -> np.ndarray:
     if len(sample) < 2 * _STRETCHES * rows:
         return sample
     starts = per_day * np.linspace(0, (len(sample) - rows) // per_day, _STRETCHES).astype(int)
-    series = [np.concatenate([own[at : at + rows] for at in starts]) for own in columns(sample)]
+    series = [
+        np.concatenate([own[at : at + rows] for at in starts]) for own in sample_series(sample)
+    ]
     enough = all(np.count_nonzero(own > 0) >= _ENOUGH_WET for own in series)
     return np.array(series).T if enough else sample
 
@@ -62,7 +64,9 @@ def is_being_simulated(values: Any) -> bool:
 
 def check_days(sample: np.ndarray, per_day: int, label: str) -> None:
     """Warn if only the wet part of a record is there, or if its years are hard to believe."""
-    by_day = [series.reshape(-1, per_day) for series in columns(sample, 4 if per_day > 1 else 16)]
+    by_day = [
+        series.reshape(-1, per_day) for series in sample_series(sample, 4 if per_day > 1 else 16)
+    ]
     # One pass finds the totals of complete days; only the others need a second.
     totals = [days @ np.ones(per_day, days.dtype) for days in by_day]
     if any(_only_wet(*pair) for pair in zip(by_day, totals, strict=True)):

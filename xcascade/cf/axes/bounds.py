@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.cf.axes.stamps import Stamps
-from xcascade.cf.axes.time import DAY, written
+from xcascade.cf.axes.time import DAY, format_date
 from xcascade.errors import InputError, warn
 
 # CDO bounds a day by the first and the last stamp in it, such as 00:00 and 18:00.
@@ -32,8 +32,8 @@ def misfits(stamps: Stamps, bounds: Stamps, step: int, label: str) -> tuple[np.n
         covered = round(float(np.median(width[odd])) / 60)
         fault = "they overlap" if covered > step else "the rain between them is missing"
         raise InputError(
-            f"The time bounds of {label} say that its values cover {spelled(covered)}, but they "
-            f"are {spelled(step)} apart, so {fault}. Give one amount for each step; if the bounds "
+            f"The time bounds of {label} say that its values cover {format_duration(covered)}, but they "
+            f"are {format_duration(step)} apart, so {fault}. Give one amount for each step; if the bounds "
             "are wrong, drop them."
         )
     if not odd.any():
@@ -48,7 +48,7 @@ def misfits(stamps: Stamps, bounds: Stamps, step: int, label: str) -> tuple[np.n
     gone = odd | (upper <= np.append(ends, np.iinfo(np.int64).min)[latest])
     warn(
         f"The time bounds of {label} give {odd.sum():,} of its values another length than "
-        f"{spelled(step)}, first at {written(stamps.calendar, int(at[odd][0]) // 60, clock=True)}. "
+        f"{format_duration(step)}, first at {format_date(stamps.calendar, int(at[odd][0]) // 60, clock=True)}. "
         "They count as missing."
     )
     seconds = np.stack([mended, np.where(odd, mended + length, upper)], axis=1).ravel()

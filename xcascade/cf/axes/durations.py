@@ -22,7 +22,7 @@ STANDARD = (5, 10, 15, 20, 30, 45, 60, 90, 120, 180, 240, 360, 540, 720, 1080, 1
 _WRITTEN = re.compile(r"\s*(\d{1,9}(?:\.\d{0,9})?)\s*([A-Za-z]*)\s*")
 
 
-def minutes(duration: Duration) -> int:
+def to_minutes(duration: Duration) -> int:
     """Whole minutes from "5min", "1h", "2d", a timedelta or a number of minutes."""
     value = np.nan
     if isinstance(duration, str):
@@ -43,19 +43,19 @@ def minutes(duration: Duration) -> int:
     return round(value)
 
 
-def all_minutes(durations: Duration | Iterable[Duration]) -> list[int]:
+def list_minutes(durations: Duration | Iterable[Duration]) -> list[int]:
     """`minutes` of one or several durations, in the given order and without repeats."""
     if isinstance(durations, str) and durations == "standard":
         return list(STANDARD)
     if isinstance(durations, str) or not isinstance(durations, Iterable):
-        return [minutes(durations)]
+        return [to_minutes(durations)]
     items: Any = durations
     items = np.atleast_1d(items) if hasattr(items, "dtype") else items
-    if found := list(dict.fromkeys(minutes(item) for item in items)):
+    if found := list(dict.fromkeys(to_minutes(item) for item in items)):
         return found
     raise InputError("No duration was given; pass for example durations=['5min', '1h'].")
 
 
-def spelled(length: int) -> str:
+def format_duration(length: int) -> str:
     """Minutes as "5 min" or "6 h"."""
     return f"{length // 60} h" if length % 60 == 0 else f"{length} min"

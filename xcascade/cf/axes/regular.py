@@ -8,9 +8,9 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List
 
-from xcascade.cf.axes.stamps import Slots, as_array
-from xcascade.cf.values import Check
-from xcascade.chunking.graph import Graph, blocks, edges, even
+from xcascade.cf.axes.stamps import Slots, stamps_to_array
+from xcascade.cf.values import ValueCheck
+from xcascade.chunking.graph import Graph, chunk_edges, iterate_blocks, split_evenly
 from xcascade.errors import InputError
 
 # Rows of a source block, and where they go in the block that is being built.
@@ -20,7 +20,7 @@ _LOOKS = 6
 _JOINED_BLOCKS, _JOINED_VALUES = 16, 4_000_000
 
 
-def regular(values: Any, slots: Slots, check: Check) -> Any:
+def put_on_regular_axis(values: Any, slots: Slots, check: ValueCheck) -> Any:
     """`values` (time, ...) on the axis of `check`, converted and checked; lazy if they are.
 
     Negative slots are left out.
@@ -33,12 +33,12 @@ def regular(values: Any, slots: Slots, check: Check) -> Any:
             return check(values, corner)
         moves = [move for _, move in _moves(_Sorted(slots), np.array([0, len(values)]), 0, size)]
         return _assembled([values] * len(moves), moves, (size, *values.shape[1:]), corner, check)
-    sources = edges(values.chunks[0])
+    sources = chunk_edges(values.chunks[0])
     order = _Sorted(slots)
     cuts = sources if whole and not (sources % per_day).any() else _cuts(order, sources, check)
     chunks = (tuple(np.diff(cuts).tolist()), *values.chunks[1:])
     graph, parts = Graph("checked", values, slots, check), {}
-    columns = list(blocks(values.chunks[1:]))
+    columns = list(iterate_blocks(values.chunks[1:]))
     for i, (start, stop) in enumerate(pairwise(cuts.tolist())):
         found = list(_moves(order, sources, start, stop))
         moves = [move for _, move in found]
@@ -69,13 +69,15 @@ class _Sorted:
         return self.rows[low:high], self.slots[low:high] - start
 
 
-def _cuts(order: _Sorted, sources: np.ndarray, check: Check) -> np.ndarray:
+def _cuts(order: _Sorted, sources: np.ndarray, check: ValueCheck) -> np.ndarray:
     """Edges at whole days near the source's own, with long gaps cut up."""
     per_day, days = check.axis.steps_per_day, check.axis.days
     starts = np.array([order.slots[row] // per_day for row in sources[1:-1]], int)
     near = np.unique(np.clip([0, *starts, days], 0, days))
     most = max(2 * int(np.diff(sources).max()) // per_day, 2)
-    return per_day * edges([part for length in np.diff(near) for part in even(int(length), most)])
+    return per_day * chunk_edges(
+        [part for length in np.diff(near) for part in split_evenly(int(length), most)]
+    )
 
 
 def _moves(
@@ -92,7 +94,7 @@ def _moves(
             low, high = max(rows.start, begin), min(rows.stop, int(sources[source + 1]))
             yield source, (slice(low - begin, high - begin), slice(low + shift, high + shift))
         return
-    slots = as_array(slots)
+    slots = stamps_to_array(slots)
     repeat = np.arange(slots.size) - np.searchsorted(slots, slots)
     group = repeat * sources.size + np.searchsorted(sources, rows, "right") - 1
     for name in np.unique(group):
@@ -105,7 +107,7 @@ def _assembled(
     moves: list[Move],
     shape: tuple[int, ...],
     corner: tuple[int, ...],
-    check: Check,
+    check: ValueCheck,
 ) -> np.ndarray:
     if len(moves) == 1 and isinstance(moves[0][1], slice) and moves[0][1] == slice(0, shape[0]):
         return check(parts[0][moves[0][0]], corner)
@@ -129,7 +131,7 @@ def _assembled(
     return check(out, corner)
 
 
-def looks(values: Any, rows: int = 1) -> Iterator[np.ndarray]:
+def sample_blocks(values: Any, rows: int = 1) -> Iterator[np.ndarray]:
     """Small samples of (time, ...) values: a few single blocks, or a start and then the whole.
 
     Small blocks are joined along time, to come nearer to so many `rows`.

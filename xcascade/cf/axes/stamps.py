@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.assumptions import assume
-from xcascade.cf.axes.durations import spelled
-from xcascade.cf.axes.time import CALENDARS, DAY, TimeAxis, day_number, written
+from xcascade.cf.assumptions import note_assumption
+from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.axes.time import CALENDARS, DAY, TimeAxis, day_number, format_date
 from xcascade.errors import InputError, warn
 from xcascade.kernels.series.scan import evenly_spaced
 
@@ -39,14 +39,14 @@ class Stamps:
     use_cftime: bool
 
     def array(self) -> np.ndarray:
-        return as_array(self.seconds)
+        return stamps_to_array(self.seconds)
 
 
-def as_array(slots: Slots) -> np.ndarray:
+def stamps_to_array(slots: Slots) -> np.ndarray:
     return np.arange(slots.start, slots.stop, slots.step) if isinstance(slots, range) else slots
 
 
-def decoded(time: xr.Variable, label: str, like: xr.Variable | None = None) -> Stamps:
+def decode_stamps(time: xr.Variable, label: str, like: xr.Variable | None = None) -> Stamps:
     """Read dates or CF numbers. Bounds take their units and calendar from `like`."""
     stamps = _decoded(time, label, like)
     return stamps if isinstance(stamps.seconds, range) else _unrounded(stamps)
@@ -69,7 +69,7 @@ def _unrounded(stamps: Stamps) -> Stamps:
     even = np.rint(np.rint((seconds - phase) / length) * length + phase).astype(np.int64)
     if abs(even - seconds).max() > min(0.3 * length, _ROUNDING):
         return stamps
-    assume(f"Stamps up to {abs(even - seconds).max()} s off were set to even steps.")
+    note_assumption(f"Stamps up to {abs(even - seconds).max()} s off were set to even steps.")
     return replace(stamps, seconds=_compact(even))
 
 
@@ -121,7 +121,7 @@ def _from_datetime(values: np.ndarray, label: str) -> Slots:
         return range(first, first + step * len(ticks), step)
     if np.isnat(values).any():
         raise _undated(label)
-    return (as_array(ticks) + second // 2) // second
+    return (stamps_to_array(ticks) + second // 2) // second
 
 
 def _from_cftime(values: np.ndarray, label: str) -> Stamps:
@@ -180,12 +180,14 @@ def clock_minutes(day_start: DayStart) -> int:
 def noted_day_start(array: xr.DataArray, stamps: Stamps, label: str) -> str | None:
     """The attribute `day_start`, unless the stamps have outlived it, as after resampling."""
     noted = array.attrs.get("day_start")
-    if noted is None or (stamps.seconds[0] // 60 - clock_minutes(noted)) % step_of(stamps, label):
+    if noted is None or (stamps.seconds[0] // 60 - clock_minutes(noted)) % infer_step(
+        stamps, label
+    ):
         return None
     return noted
 
 
-def step_of(stamps: Stamps, label: str, *, amounts: bool = True) -> int:
+def infer_step(stamps: Stamps, label: str, *, amounts: bool = True) -> int:
     """The record's step in minutes; a day for a single stamp. Only `amounts` must be regular."""
     if isinstance(stamps.seconds, range):
         gaps = np.array([stamps.seconds.step])
@@ -212,13 +214,13 @@ def step_of(stamps: Stamps, label: str, *, amounts: bool = True) -> int:
     for other in minutes[changes[:-1][np.diff(changes) >= _OTHER_STEP_RUN]]:
         if other != step and other <= DAY:
             raise InputError(
-                f"The step of {label} changes between {spelled(step)} and {spelled(int(other))}. "
+                f"The step of {label} changes between {format_duration(step)} and {format_duration(int(other))}. "
                 "Select the part with one step, or sum both to the longer one."
             )
     return step
 
 
-def placed(
+def place_stamps(
     stamps: Stamps,
     label: str,
     *,
@@ -234,7 +236,7 @@ def placed(
     if stamp not in (None, "start", "end"):
         raise InputError(f"stamp={stamp!r} is not supported; choose 'start' or 'end'.")
     step, start = (
-        step_of(stamps, label, amounts=amounts),
+        infer_step(stamps, label, amounts=amounts),
         None if day_start is None else clock_minutes(day_start),
     )
     lower = None if bounds is None else _lower_bounds(stamps, bounds, step)
@@ -296,7 +298,7 @@ def _days(
     if stamp is not None and start is None and (clock == clock[0]).all() and not usual[0]:
         start = int(clock[0])
     if start is None and amounts and not usual.all():
-        odd = written(stamps.calendar, int(minutes[~usual][0]), clock=True)
+        odd = format_date(stamps.calendar, int(minutes[~usual][0]), clock=True)
         warn(
             f"The days of {label} have stamps such as {odd} and no bounds; they are taken to run "
             "from midnight of their date. If they start at another hour, pass day_start=."
@@ -328,9 +330,9 @@ def _steps(
     start = phase if start is None else start
     slots, rest = np.divmod(some - shift - 60 * start + length // 2, length)
     if (off := abs(rest - length // 2) > max(length // 10, 45)).any():
-        odd = written(stamps.calendar, int(some[off][0]) // 60, clock=True)
+        odd = format_date(stamps.calendar, int(some[off][0]) // 60, clock=True)
         raise InputError(
-            f"{off.sum():,} stamps of {label}, first {odd}, are off its steps of {spelled(step)}. "
+            f"{off.sum():,} stamps of {label}, first {odd}, are off its steps of {format_duration(step)}. "
             "Sum the record to one regular step."
         )
     return range(slots[0], slots[0] + len(seconds)) if even else slots, start

@@ -48,7 +48,7 @@ def dates(calendar: str, days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     return first + month // 12, month % 12 + 1, day
 
 
-def written(calendar: str, minute: int, *, clock: bool) -> str:
+def format_date(calendar: str, minute: int, *, clock: bool) -> str:
     """Minutes since 1970 as an ISO date, with the time of day on request."""
     year, month, day = (int(part[0]) for part in dates(calendar, np.array([minute // DAY])))
     time = f" {minute % DAY // 60:02d}:{minute % 60:02d}" if clock else ""
@@ -111,12 +111,12 @@ class TimeAxis:
     def written(self, position: int) -> str:
         """The start of a step, for a message."""
         minute = self.first_day * DAY + self.day_start + position * self.step
-        return written(self.calendar, minute, clock=self.step < DAY)
+        return format_date(self.calendar, minute, clock=self.step < DAY)
 
     def stamps(self, *, numeric: bool = False) -> xr.Variable:
         """The start of each step: as dates, or as CF numbers, which cost next to nothing."""
         attrs = {"standard_name": "time", "long_name": "start of the step", "axis": "T"}
-        origin = written(self.calendar, self.first_day * DAY, clock=False)
+        origin = format_date(self.calendar, self.first_day * DAY, clock=False)
         coding = {"units": f"minutes since {origin} 00:00:00", "calendar": self.calendar}
         if numeric:
             end = self.day_start + self.days * DAY

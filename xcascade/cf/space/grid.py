@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.roles import METRES, Role, attribute, is_mapping, role
+from xcascade.cf.roles import METRES, Role, attribute_text, coordinate_role, is_mapping
 from xcascade.cf.space.projection import to_lat_lon
 from xcascade.errors import InputError
 
@@ -20,7 +20,7 @@ def _variables(obj: Gridded) -> dict[Hashable, xr.Variable]:
 
 def _find(obj: Gridded, kind: Role) -> xr.DataArray | None:
     """The bare coordinate with that role. Bounds lose to centres by their extra dimension."""
-    found = [(name, v) for name, v in _variables(obj).items() if role(name, v) == kind]
+    found = [(name, v) for name, v in _variables(obj).items() if coordinate_role(name, v) == kind]
     if not found:
         return None
     name, variable = min(found, key=lambda f: (f[1].ndim, f[0] not in obj.coords, str(f[0])))
@@ -75,7 +75,12 @@ def horizontal_dims(obj: Gridded) -> tuple[str, ...]:
     dims = [dim for coordinate in (*axes, *place) for dim in coordinate.dims]
     if not dims:
         bare = xr.Variable((), 0.0)
-        dims = [d for kind in ("lat", "y", "lon", "x") for d in obj.dims if role(d, bare) == kind]
+        dims = [
+            d
+            for kind in ("lat", "y", "lon", "x")
+            for d in obj.dims
+            if coordinate_role(d, bare) == kind
+        ]
     return tuple(str(dim) for dim in dict.fromkeys(dims))
 
 
@@ -86,7 +91,7 @@ def unit_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     return np.stack(np.broadcast_arrays(ring * np.cos(lam), ring * np.sin(lam), np.sin(phi)), -1)
 
 
-def great_circle(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+def great_circle_km(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Kilometres between unit vectors."""
     chord = np.linalg.norm(one - other, axis=-1)
     return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / 2, 1))
@@ -109,7 +114,7 @@ def cell_size(obj: Gridded) -> float | None:
     sides = []
     for dim in (d for d in lat.dims if reach[d]):
         beside = {**some, dim: some[dim] + reach[dim]}
-        steps = great_circle(here, unit_vectors(lat[beside].values, lon[beside].values))
+        steps = great_circle_km(here, unit_vectors(lat[beside].values, lon[beside].values))
         sides.append(steps[steps > 0] / reach[dim])
     return _mean_side(sides)
 
@@ -120,7 +125,7 @@ def _size_from_axes(obj: Gridded) -> float | None:
         return None
     sides = []
     for axis in (a for a in axes if a.ndim == 1 and a.size > 1):
-        units = attribute(axis, "units")
+        units = attribute_text(axis, "units")
         km = np.radians(EARTH_RADIUS) if units.startswith("deg") else METRES.get(units, 0) / 1000
         if not km:
             return None

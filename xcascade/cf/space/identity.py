@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.roles import METRES, Role, attribute, role
+from xcascade.cf.roles import METRES, Role, attribute_text, coordinate_role
 from xcascade.cf.space.grid import (
     EARTH_RADIUS,
     coordinate_pair,
@@ -54,9 +54,9 @@ def places_in_km(cells: xr.DataArray) -> np.ndarray:
         points = EARTH_RADIUS * unit_vectors(
             _bins(lat) / _BINS_PER_DEGREE, _bins(_east(lon)) / _BINS_PER_DEGREE
         )
-    elif (axes := coordinate_pair(cells, "y", "x")) and attribute(axes[1], "units") in METRES:
+    elif (axes := coordinate_pair(cells, "y", "x")) and attribute_text(axes[1], "units") in METRES:
         y, x = (a.variable.set_dims(dict(cells.sizes)).values.astype(float) for a in axes)
-        points = np.stack([x, y, 0 * x], axis=-1) * METRES[attribute(axes[1], "units")] / 1000
+        points = np.stack([x, y, 0 * x], axis=-1) * METRES[attribute_text(axes[1], "units")] / 1000
     else:
         points = np.array(np.nan)
     if not np.isfinite(points).all():
@@ -116,7 +116,7 @@ def _coordinates(cells: xr.DataArray, kind: Role) -> list[tuple[Hashable, xr.Var
     found = [
         (name, variable)
         for name, variable in cells.coords.variables.items()
-        if name not in stacked and role(name, variable) == kind
+        if name not in stacked and coordinate_role(name, variable) == kind
     ]
     return sorted(found, key=lambda f: (f[1].dtype.kind not in "fiub", str(f[0])))
 
@@ -146,7 +146,7 @@ def _tell_apart(ids: np.ndarray, cells: xr.DataArray, *, quiet: bool = False) ->
     scenarios = _labels(cells, "scenario") + [
         xr.Variable(dim, np.arange(size, dtype=np.uint64))
         for dim, size in cells.sizes.items()
-        if role(dim, xr.Variable((), 0)) == "scenario"
+        if coordinate_role(dim, xr.Variable((), 0)) == "scenario"
     ]
     keys = ids ^ _chain(cells, scenarios)
     ordered = np.sort(keys, axis=None)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.roles import METRES, attribute
+from xcascade.cf.roles import METRES, attribute_text
 from xcascade.errors import InputError
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def _hashable(value: Any) -> Any:
 
 def _metres_per_unit(y: xr.DataArray, x: xr.DataArray, *, default: float) -> float:
     """The axes' unit. RADKLIM says km of values in metres, which their size gives away."""
-    stated = METRES.get(attribute(x, "units"), default)
+    stated = METRES.get(attribute_text(x, "units"), default)
     farthest = max(float(abs(y).max()), float(abs(x).max()))
     return 1.0 if stated == 1000 and farthest > _FARTHEST_KM else stated
 

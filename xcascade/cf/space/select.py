@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.space.grid import cell_size, great_circle, lat_lon, unit_vectors
+from xcascade.cf.space.grid import cell_size, great_circle_km, lat_lon, unit_vectors
 from xcascade.errors import InputError
 
 _FARTHEST = 50.0  # km
 
 
-def by_labels(data: xr.Dataset, name: str, text: str) -> xr.Dataset:
+def select_labels(data: xr.Dataset, name: str, text: str) -> xr.Dataset:
     """`text` is a label, several with commas, or FIRST..LAST. The dimension is kept."""
     if name not in data.dims and (name not in data.coords or data[name].ndim != 1):
         names = [str(k) for k in {**data.sizes, **data.coords} if data[k].ndim == 1]
@@ -44,13 +44,13 @@ def _position(labels: xr.DataArray, text: str) -> int:
     return np.isclose(labels.values, float(text), rtol=1e-7, atol=1e-4).tolist().index(True)
 
 
-def by_places(data: xr.Dataset, places: Sequence[tuple[float, float]]) -> xr.Dataset:
+def select_nearest(data: xr.Dataset, places: Sequence[tuple[float, float]]) -> xr.Dataset:
     """The nearest cell to each latitude and longitude, along a dimension `place`."""
     if (pair := lat_lon(data)) is None:
         raise InputError("The data has no latitude and longitude; select its cells by label.")
     lat, lon = xr.broadcast(*pair)
     cells = unit_vectors(lat.values, lon.values).reshape(-1, 3)
-    km = np.array([great_circle(cells, unit_vectors(*np.array(place))) for place in places])
+    km = np.array([great_circle_km(cells, unit_vectors(*np.array(place))) for place in places])
     km = np.nan_to_num(km, nan=np.inf)
     for place, distance in zip(places, km.min(axis=1), strict=True):
         if distance > max(_FARTHEST, cell_size(data) or 0):

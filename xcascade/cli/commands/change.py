@@ -1,11 +1,11 @@
 """xcascade change"""
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import Comparison, Levels, Places, Reading
-from xcascade.cli.inputs import files_of, observations
+from xcascade.cli.groups import ChangeOptions, LevelOptions, PlaceOptions, ReadingOptions
+from xcascade.cli.inputs import list_input_files, open_observations
 from xcascade.cli.printing import print_change
 from xcascade.cli.results import Target
-from xcascade.cli.scheduler import Running
+from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
 
 
@@ -13,11 +13,11 @@ def change(
     daily: o.DailyRain,
     params: o.Params,
     output: o.Output,
-    comparison: Comparison,
-    levels: Levels,
-    places: Places,
-    reading: Reading,
-    running: Running,
+    comparison: ChangeOptions,
+    levels: LevelOptions,
+    places: PlaceOptions,
+    reading: ReadingOptions,
+    running: SchedulerOptions,
     temperature: o.Temperature = None,
     observed: o.Observed = None,
     observed_years: o.ObservedYears = None,
@@ -37,13 +37,13 @@ def change(
           --workers 8 -o change.zarr
     """
     given = dict(locals())
-    target = Target(output, overwrite, files_of(daily, temperature, params, observed), plot)
+    target = Target(output, overwrite, list_input_files(daily, temperature, params, observed), plot)
     options = comparison.arguments() | levels.arguments()
     if observed_years and not observed:
         raise InputError("--observed-years needs --observed; give both, or neither.")
     with running:
         model, warmth = places.of(reading.rain(daily)), reading.temperature(temperature)
-        if records := observations(observed):
+        if records := open_observations(observed):
             if warmth is not None:
                 raise InputError(
                     "With --observed, the model's temperature is adjusted too: list its files "

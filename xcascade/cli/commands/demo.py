@@ -8,7 +8,7 @@ from typer import Option
 from xcascade.cli import options as o
 from xcascade.cli.printing import print_change
 from xcascade.cli.results import Target
-from xcascade.cli.scheduler import Running
+from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
 
 
@@ -36,7 +36,7 @@ def demo(
         raise InputError(f"--seed {seed} must not be negative.")
     fitted = Target(output / "params.nc", overwrite)
     target = Target(output / "change.nc", overwrite, plot=output / "change.png")
-    with Running(quiet=quiet) as running:
+    with SchedulerOptions(quiet=quiet) as running:
         with running.progress("Simulating synthetic radar and model runs"):
             radar, temperature = synthetic.composite(seed=seed)
             model = synthetic.ensemble(seed=seed)

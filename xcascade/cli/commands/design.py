@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import Reading
+from xcascade.cli.groups import ReadingOptions
 from xcascade.cli.printing import print_depths
-from xcascade.cli.scheduler import Running
+from xcascade.cli.scheduler import SchedulerOptions
 
 if TYPE_CHECKING:
     from xcascade.products.study.steps import Study
@@ -23,8 +23,8 @@ def design(
         list[str], Option(help="Observed rain: 5 to 15 min, hourly, or daily with --present.")
     ],
     output: Annotated[Path, Option("--output", "-o", help="The folder to write.")],
-    reading: Reading,
-    running: Running,
+    reading: ReadingOptions,
+    running: SchedulerOptions,
     temperature: o.Temperature = None,
     params: Annotated[
         str | None,
@@ -83,7 +83,7 @@ def design(
       xcascade design cordex/ --gauge daily.nc -t temperature.nc --present kostra/ \\
           --periods far=2071-2100,two=+2K --storm-durations 1h,2h -o study
     """
-    from xcascade.products.design import REPORT, WORKBOOK, designed
+    from xcascade.products.design import REPORT, WORKBOOK, run_design
     from xcascade.products.study.journal import Journal
     from xcascade.products.study.request import Request, checked_place
 
@@ -112,7 +112,7 @@ def design(
     )
     with running:
         journal = Journal(running.progress, lambda line: print(line, flush=True))
-        study = designed(request, output, overwrite, journal)
+        study = run_design(request, output, overwrite, journal)
     _print(study)
     storms = sum(len(storm.files) for storm in study.storms)
     print(f"Wrote {output / REPORT}, {WORKBOOK}, results.nc and {storms} SWMM storms")

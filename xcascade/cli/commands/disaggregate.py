@@ -6,10 +6,10 @@ from typing import Annotated
 from typer import Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import Places, Reading
-from xcascade.cli.inputs import files_of
+from xcascade.cli.groups import PlaceOptions, ReadingOptions
+from xcascade.cli.inputs import list_input_files
 from xcascade.cli.results import Target
-from xcascade.cli.scheduler import Running
+from xcascade.cli.scheduler import SchedulerOptions
 
 
 def disaggregate(
@@ -18,9 +18,9 @@ def disaggregate(
     output: Annotated[
         Path, Option("--output", "-o", help="Where to write: .nc, .zarr, .csv, or .dat for SWMM.")
     ],
-    places: Places,
-    reading: Reading,
-    running: Running,
+    places: PlaceOptions,
+    reading: ReadingOptions,
+    running: SchedulerOptions,
     samples: o.Samples = 1,
     seed: o.Seed = 0,
     step: o.Step = None,
@@ -44,7 +44,7 @@ def disaggregate(
       xcascade disaggregate pr.nc tas.nc -p params.nc --near 51.0,10.0 -o rain.dat
     """
     given = dict(locals())
-    target = Target(output, overwrite, files_of(daily, temperature, params))
+    target = Target(output, overwrite, list_input_files(daily, temperature, params))
     with running:
         fine = places.of(reading.rain(daily)).cascade.disaggregate(
             params,

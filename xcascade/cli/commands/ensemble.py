@@ -7,11 +7,11 @@ from typing import Annotated
 from typer import Argument
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import Comparison, Levels, Places, Reading
-from xcascade.cli.inputs import describe, files_of, observations
+from xcascade.cli.groups import ChangeOptions, LevelOptions, PlaceOptions, ReadingOptions
+from xcascade.cli.inputs import describe, list_input_files, open_observations
 from xcascade.cli.printing import print_change
 from xcascade.cli.results import Target
-from xcascade.cli.scheduler import Running
+from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
 
 
@@ -21,11 +21,11 @@ def ensemble(
     ],
     params: o.Params,
     output: o.Output,
-    comparison: Comparison,
-    levels: Levels,
-    places: Places,
-    reading: Reading,
-    running: Running,
+    comparison: ChangeOptions,
+    levels: LevelOptions,
+    places: PlaceOptions,
+    reading: ReadingOptions,
+    running: SchedulerOptions,
     observed: o.Observed = None,
     observed_years: o.ObservedYears = None,
     plot: o.Plot = None,
@@ -47,7 +47,9 @@ def ensemble(
     given = dict(locals())
     from xcascade.ensemble.runs import READING, change_of_selection
 
-    target = Target(output, overwrite, [*_inputs(source), *files_of(params, observed)], plot)
+    target = Target(
+        output, overwrite, [*_inputs(source), *list_input_files(params, observed)], plot
+    )
     if unknown := [name for name in reading.hints() if name not in READING]:
         raise InputError(
             f"The files of climate runs take the read options {', '.join(READING)}; not "
@@ -56,7 +58,7 @@ def ensemble(
     options = comparison.arguments() | levels.arguments() | reading.hints()
     options["observed_years"] = o.years(observed_years) if observed_years else None
     with running:
-        if records := observations(observed):
+        if records := open_observations(observed):
             options["observed"] = records
         maps = change_of_selection(source, params, lambda run: describe(places.of(run)), options)
         target.save(
@@ -68,9 +70,9 @@ def _inputs(source: list[str]) -> list[Path]:
     """With the files that a catalog lists, so that a resumed run notices a change in them."""
     from xcascade.io.grids.catalog_files import is_catalog, read_catalog
 
-    paths = files_of(source)
+    paths = list_input_files(source)
     if len(paths) == 1 and is_catalog(paths[0]):
         for uri in dict.fromkeys(read_catalog(paths[0])["uri"]):
             with suppress(InputError):  # The run complains if it needs the file.
-                paths += files_of([uri])
+                paths += list_input_files([uri])
     return paths

@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import Places, Reading
-from xcascade.cli.inputs import files_of
+from xcascade.cli.groups import PlaceOptions, ReadingOptions
+from xcascade.cli.inputs import list_input_files
 from xcascade.cli.results import Target
 
 
@@ -16,8 +16,8 @@ def export(
     output: Annotated[
         Path, Option("--output", "-o", help="Where to write: .nc, .zarr, .csv, or .dat for SWMM.")
     ],
-    places: Places,
-    reading: Reading,
+    places: PlaceOptions,
+    reading: ReadingOptions,
     missing_as_dry: Annotated[
         bool, Option("--missing-as-dry", help="Allow gaps in a SWMM file, which cannot mark them.")
     ] = False,
@@ -30,7 +30,7 @@ def export(
       xcascade export fine.zarr --near 51.0,10.0 --select sample=0 -o rain.dat
       xcascade export change.zarr --select period=far -o change.csv
     """
-    target = Target(output, overwrite, files_of(source))
+    target = Target(output, overwrite, list_input_files(source))
     data = places.of(reading.rain(source))
     data.cascade.write(target.output, overwrite=overwrite, missing_as_dry=missing_as_dry)
     print(f"Wrote {output}")

@@ -6,18 +6,18 @@ from typing import Annotated
 from typer import Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import Reading
-from xcascade.cli.inputs import chosen, files_of, opened
+from xcascade.cli.groups import ReadingOptions
+from xcascade.cli.inputs import list_input_files, open_input, select_places
 from xcascade.cli.results import Target
-from xcascade.cli.scheduler import Running
+from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
 
 
 def fit(
     rain: o.FineRain,
     output: o.Output,
-    reading: Reading,
-    running: Running,
+    reading: ReadingOptions,
+    running: SchedulerOptions,
     temperature: o.Temperature = None,
     generator: Annotated[
         str, Option(help="classes, adaptive, preceding, intensity or events.")
@@ -47,14 +47,14 @@ def fit(
     """
     if output.suffix.lower() not in (".nc", ".nc4", ".zarr"):
         raise InputError(f"Parameters are stored as .nc or .zarr, not as {output.name}.")
-    target = Target(output, overwrite, files_of(rain, temperature, coarsen_to))
+    target = Target(output, overwrite, list_input_files(rain, temperature, coarsen_to))
     model = o.generator_options(generator, option)
     with running:
         data = replace(reading, day_start=None).rain(rain)
         warmth = reading.temperature(temperature, beside=data)
-        data = chosen(data, select, None)
+        data = select_places(data, select, None)
         if coarsen_to:
-            data = data.cascade.coarsen_to(opened(coarsen_to), min_valid=min_valid)
+            data = data.cascade.coarsen_to(open_input(coarsen_to), min_valid=min_valid)
         params = data.cascade.fit(
             temperature=warmth,
             generator=model,

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import Places, Reading
+from xcascade.cli.groups import PlaceOptions, ReadingOptions
 from xcascade.cli.inputs import read_with
 from xcascade.cli.results import check_picture
 from xcascade.errors import InputError
@@ -15,8 +15,8 @@ from xcascade.errors import InputError
 
 def inspect(
     source: Annotated[list[str], Argument(metavar="FILE...", help="Any rain that can be read.")],
-    places: Places,
-    reading: Reading,
+    places: PlaceOptions,
+    reading: ReadingOptions,
     plot: Annotated[
         Path | None, Option(help="Also save the plot, in more detail: .png, .pdf or .svg.")
     ] = None,
@@ -30,7 +30,7 @@ def inspect(
       xcascade inspect logger.csv --running-total --missing 999.9 --plot logger.png
     """
     from xcascade.io.overview import overview
-    from xcascade.io.writers.picture import saved
+    from xcascade.io.writers.picture import save_figure
     from xcascade.plot.record import plot_record, text_bars
 
     check_picture(plot, overwrite)
@@ -46,5 +46,5 @@ def inspect(
         print(textwrap.fill(sentence, 100, initial_indent="- ", subsequent_indent="  "))
     print(f"\n{text_bars(seen)}")
     if plot is not None:
-        saved(lambda _: plot_record(seen, data.attrs), data, plot, overwrite)
+        save_figure(lambda _: plot_record(seen, data.attrs), data, plot, overwrite)
         print(f"Wrote {plot}")

@@ -5,20 +5,20 @@ from typing import Annotated
 from typer import Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import Levels, Places, Reading
-from xcascade.cli.inputs import files_of
+from xcascade.cli.groups import LevelOptions, PlaceOptions, ReadingOptions
+from xcascade.cli.inputs import list_input_files
 from xcascade.cli.printing import print_depths
 from xcascade.cli.results import Target
-from xcascade.cli.scheduler import Running
+from xcascade.cli.scheduler import SchedulerOptions
 
 
 def levels(
     rain: o.FineRain,
     output: o.Output,
-    wanted: Levels,
-    places: Places,
-    reading: Reading,
-    running: Running,
+    wanted: LevelOptions,
+    places: PlaceOptions,
+    reading: ReadingOptions,
+    running: SchedulerOptions,
     confidence: Annotated[
         str | None, Option(metavar="SHARE", help="Add ranges that hold this share, such as 0.9.")
     ] = None,
@@ -33,7 +33,7 @@ def levels(
       xcascade levels fine.zarr --method gev -o levels.nc
     """
     given = dict(locals())
-    target = Target(output, overwrite, files_of(rain), plot)
+    target = Target(output, overwrite, list_input_files(rain), plot)
     options = wanted.arguments() | o.confidence_wanted(confidence)
     with running:
         result = places.of(reading.rain(rain)).cascade.return_levels(**options)

@@ -5,8 +5,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import Places
-from xcascade.cli.inputs import files_of, opened
+from xcascade.cli.groups import PlaceOptions
+from xcascade.cli.inputs import list_input_files, open_input
 from xcascade.cli.printing import print_depths
 from xcascade.cli.results import Target
 
@@ -14,7 +14,7 @@ from xcascade.cli.results import Target
 def table(
     source: Annotated[str, Argument(help="A result of `levels`, `change` or `ensemble`.")],
     output: o.Output,
-    places: Places,
+    places: PlaceOptions,
     present: Annotated[
         str | None,
         Option(help="Today's depths, to be scaled: your table, KOSTRA, NOAA, BoM or ECCC."),
@@ -32,8 +32,8 @@ def table(
       xcascade table change.nc --near 51.0,10.0 --present today.csv -o future.csv
       xcascade table ensemble.nc --median --present kostra/ -o future.nc
     """
-    target = Target(output, overwrite, files_of([source], present))
-    result = places.of(opened([source])).cascade.design_table(present=present, median=median)
+    target = Target(output, overwrite, list_input_files([source], present))
+    result = places.of(open_input([source])).cascade.design_table(present=present, median=median)
     result = result.compute()
     result.cascade.write(target.output, overwrite=overwrite)
     print_depths(result)

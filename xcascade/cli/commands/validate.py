@@ -8,18 +8,18 @@ import xarray as xr
 from typer import Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import Places, Reading
-from xcascade.cli.inputs import files_of, opened
+from xcascade.cli.groups import PlaceOptions, ReadingOptions
+from xcascade.cli.inputs import list_input_files, open_input
 from xcascade.cli.results import Target, check_picture
-from xcascade.cli.scheduler import Running
+from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
 
 
 def validate(
     rain: o.FineRain,
-    places: Places,
-    reading: Reading,
-    running: Running,
+    places: PlaceOptions,
+    reading: ReadingOptions,
+    running: SchedulerOptions,
     output: Annotated[
         Path | None, Option("--output", "-o", help="Also write .nc or .zarr, or the table as .csv.")
     ] = None,
@@ -66,7 +66,7 @@ def validate(
     given = dict(locals())
     target = None
     if output is not None:
-        target = Target(output, overwrite, files_of(rain, temperature, simulated))
+        target = Target(output, overwrite, list_input_files(rain, temperature, simulated))
     check_picture(plot, overwrite)
     if simulated and (generator or option):
         raise InputError("With --simulated nothing is fitted; leave out --generator and --option.")
@@ -74,7 +74,7 @@ def validate(
     levels = o.levels_wanted(durations, return_periods or ["1,2,5,10"])
     with running:
         data = replace(reading, day_start=None).rain(rain)
-        others = {path: places.of(opened([path])) for path in simulated or []}
+        others = {path: places.of(open_input([path])) for path in simulated or []}
         report = places.of(data).cascade.validate(
             temperature=reading.temperature(temperature, beside=data),
             **({"simulated": others} if others else {"generator": models}),
@@ -100,10 +100,10 @@ def validate(
             as_table = target.output.suffix.lower() == ".csv"
             target.save(_table(report) if as_table else report, running, given)
     if plot is not None:
-        from xcascade.io.writers.picture import saved
+        from xcascade.io.writers.picture import save_figure
         from xcascade.plot.validation import plot_validation
 
-        saved(plot_validation, report, plot, overwrite)
+        save_figure(plot_validation, report, plot, overwrite)
         print(f"Wrote {plot}")
 
 

@@ -12,20 +12,20 @@ import numpy as np
 
 from xcascade.generators.adaptive import calibration, resolution, warmth_trend
 from xcascade.generators.adaptive.calibration import Handles
-from xcascade.generators.adaptive.kept_days import KeptDays, Trial
+from xcascade.generators.adaptive.kept_days import CalibrationDays, KeptDays
 from xcascade.generators.adaptive.observed_draws import Draws, Step, observed, plan
 from xcascade.generators.adaptive.regressions import STORED, Products, distributions, stored_roots
 from xcascade.generators.base import Arrays, Field, Options, Pass
 from xcascade.generators.cascade import Cascade, Stage, Workspace
-from xcascade.generators.record import Record, Stats
+from xcascade.generators.record import ObservedChunk, Stats
 from xcascade.kernels.boxes.lists import Boxes, Days
 from xcascade.kernels.boxes.observed import PER_MM
-from xcascade.kernels.draw import OUTCOMES, aligned, lower_edges
+from xcascade.kernels.draw import OUTCOMES, aligned_zeros, lower_edges
 from xcascade.kernels.splits.adaptive_draws import (
     PLACE_WIDTH,
     SHARE_WIDTH,
+    AdaptiveTables,
     DayTerms,
-    Tables,
     merge,
     split,
     units,
@@ -64,8 +64,8 @@ class Adaptive(Options):
     """
 
 
-class _Tables(NamedTuple):
-    splits: Tables
+class _DrawTables(NamedTuple):
+    splits: AdaptiveTables
     resolution: np.ndarray  # (set, rank)
     chances: np.ndarray  # (set, rank), cumulative
     temperatures: np.ndarray  # (set, 3)
@@ -87,7 +87,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
     def passes(self) -> Sequence[Pass]:
         return self._survey, self._sum_products, self._count_outcomes
 
-    def _survey(self, record: Record, known: Stats) -> Stats:
+    def _survey(self, record: ObservedChunk, known: Stats) -> Stats:
         days = record.wet_days[~np.isnan(record.temperature[record.wet_days])]
         degrees = np.rint(record.temperature[days] * _PER_KELVIN).astype(np.int64)
         sums = np.zeros((record.sets, 3), np.int64)
@@ -106,7 +106,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         return np.stack([mean, spread, high], axis=-1).astype(np.float32)
 
     def _observed(
-        self, record: Record, known: Stats, *, places: bool
+        self, record: ObservedChunk, known: Stats, *, places: bool
     ) -> tuple[np.ndarray, Iterator[Draws]]:
         """Which of its set's resolutions each day has, and the draws."""
         found = resolution.resolutions(known["candidates"])
@@ -114,7 +114,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         terms = weather(record.temperature, np.maximum(record.set, 0), self._temperatures(known))
         return which, observed(record, self.levels, found[record.set, which], terms, places=places)
 
-    def _sum_products(self, record: Record, known: Stats) -> Stats:
+    def _sum_products(self, record: ObservedChunk, known: Stats) -> Stats:
         place = Products.zeros(record.sets, self.levels, PLACE_TERMS)
         share = Products.zeros(record.sets, self.levels, SHARE_TERMS)
         usual = warmth_trend.usual_slopes(self.levels, self._temperatures(known), self.predictor)
@@ -132,7 +132,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
     def _rows(self, seen: Draws) -> np.ndarray:
         return ((seen.set * self.draws + seen.number) * 2 + seen.second) * SIZES + seen.size
 
-    def _count_outcomes(self, record: Record, known: Stats) -> Stats:
+    def _count_outcomes(self, record: ObservedChunk, known: Stats) -> Stats:
         sums = np.zeros((record.sets, self.draws, SIZES, KNOTS, OUTCOMES + 1), np.int64)
         weights = known["share"].coefficients.reshape(-1, len(SHARE_TERMS)) / STORED
         for seen in self._observed(record, known, places=False)[1]:
@@ -169,7 +169,7 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         usual = calibration.usual(self.levels)
         if rows.size < calibration.FEWEST_DAYS:
             return usual
-        trial, work = Trial(rows, years, 1440 // self.record_step), Workspace()
+        trial, work = CalibrationDays(rows, years, 1440 // self.record_step), Workspace()
 
         def runs(values: np.ndarray, numbers: Sequence[int]) -> list[np.ndarray]:
             tables = self.tables({k: v[None] for k, v in (fitted | handles.at(values)).items()})
@@ -251,10 +251,10 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         # Two days for the first level, and less than two for all the others together.
         return 4
 
-    def tables(self, params: Arrays) -> _Tables:
+    def tables(self, params: Arrays) -> _DrawTables:
         def weights(name: str, width: int) -> np.ndarray:
             stored = params[name].swapaxes(0, 1)
-            padded = aligned((*stored.shape[:-1], width), np.float32)
+            padded = aligned_zeros((*stored.shape[:-1], width), np.float32)
             padded[..., : stored.shape[-1]] = stored / np.float32(STORED)
             return padded.reshape(self.draws, -1)
 
@@ -262,14 +262,14 @@ class AdaptiveGenerator(Cascade[Adaptive]):
         share = weights("share_coefficient", SHARE_WIDTH)
         roots = np.ascontiguousarray(params["share_weight"].swapaxes(0, 1), np.float32)
         edges = lower_edges(roots * roots + ~roots.any(axis=-1, keepdims=True))
-        return _Tables(
-            Tables(place, share, edges.reshape(self.draws, -1, OUTCOMES)),
+        return _DrawTables(
+            AdaptiveTables(place, share, edges.reshape(self.draws, -1, OUTCOMES)),
             np.maximum(params["resolution"], np.float32(resolution.FINEST)),
             params["resolution_probability"].cumsum(axis=1),
             np.ascontiguousarray(params["wet_day_temperature"]),
         )
 
-    def stages(self, tables: _Tables, days: Days, step: int) -> Sequence[Stage]:
+    def stages(self, tables: _DrawTables, days: Days, step: int) -> Sequence[Stage]:
         sets = days.set.astype(np.int32)
         unit, shift = units(days, tables.resolution, tables.chances)
         warmth, moisture = weather(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcascade.generators.record import Record
+from xcascade.generators.record import ObservedChunk
 from xcascade.kernels.boxes.lists import Boxes, Days
 from xcascade.kernels.boxes.observed import PER_MM
 from xcascade.kernels.noise import derive_each
@@ -68,7 +68,7 @@ class KeptDays:
     rows: np.ndarray
 
     @classmethod
-    def of(cls, record: Record, wet_days: np.ndarray) -> "KeptDays":
+    def of(cls, record: ObservedChunk, wet_days: np.ndarray) -> "KeptDays":
         """Those of one piece of the record, given each set's number of `wet_days` in all."""
         steps, span = record.steps, record.daily.size // record.ids.size
         # The days of the halo are drawn too, as the rain before a kept day.
@@ -99,7 +99,7 @@ class KeptDays:
         return np.split(rows, np.searchsorted(rows["set"], np.arange(1, sets)))
 
 
-class Trial:
+class CalibrationDays:
     """The kept days of one set, which stand for `years` of record, as input and as yardstick."""
 
     def __init__(self, rows: np.ndarray, years: float, per_day: int) -> None:

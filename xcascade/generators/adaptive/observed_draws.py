@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcascade.generators.record import Record
+from xcascade.generators.record import ObservedChunk
 from xcascade.kernels.boxes.observed import MISSING, PER_MM, Level
 from xcascade.kernels.noise import derive_each
 from xcascade.kernels.splits import adaptive_terms as sheet
@@ -56,7 +56,12 @@ class Draws(NamedTuple):
 
 
 def observed(
-    record: Record, levels: Sequence[Step], unit: np.ndarray, weather: np.ndarray, *, places: bool
+    record: ObservedChunk,
+    levels: Sequence[Step],
+    unit: np.ndarray,
+    weather: np.ndarray,
+    *,
+    places: bool,
 ) -> Iterator[Draws]:
     """Every draw that would have made the record, given each day's `unit` and `weather`.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xcascade.generators.record import Record
+from xcascade.generators.record import ObservedChunk
 from xcascade.kernels.boxes.observed import PER_MM
 
 # Up to two resolutions are looked for. The last of three stands for days that show neither.
@@ -17,12 +17,12 @@ _LEAST_SHARE = 0.1
 _TOLERANCE, _WIDEST_TOLERANCE = 0.04, 0.2
 
 
-def _wet_steps(record: Record) -> tuple[np.ndarray, np.ndarray]:
+def _wet_steps(record: ObservedChunk) -> tuple[np.ndarray, np.ndarray]:
     wet = record.steps.volume > 0
     return record.steps.day[wet], record.steps.volume[wet] / PER_MM
 
 
-def _fits(record: Record, resolution: np.ndarray) -> np.ndarray:
+def _fits(record: ObservedChunk, resolution: np.ndarray) -> np.ndarray:
     """Whether at least three quarters of each day's wet steps are multiples of its `resolution`."""
     days, volumes = _wet_steps(record)
     tips = volumes / resolution[days]
@@ -32,7 +32,7 @@ def _fits(record: Record, resolution: np.ndarray) -> np.ndarray:
     return 4 * np.bincount(days[off], minlength=size) <= np.bincount(days, minlength=size)
 
 
-def count_candidates(record: Record) -> np.ndarray:
+def count_candidates(record: ObservedChunk) -> np.ndarray:
     """Days by set and by the smallest step that their others are multiples of; 0 for none."""
     days, volumes = _wet_steps(record)
     smallest = np.full(record.daily.size, np.inf)
@@ -60,7 +60,7 @@ def resolutions(candidates: np.ndarray) -> np.ndarray:
     return (np.sort(found)[:, ::-1] * FINEST).astype(np.float32)
 
 
-def of_days(record: Record, known: np.ndarray) -> np.ndarray:
+def of_days(record: ObservedChunk, known: np.ndarray) -> np.ndarray:
     """For each day, the first of its set's resolutions that it fits, or else the last."""
     which = np.full(record.daily.size, RESOLUTIONS - 1)
     for rank in reversed(range(RESOLUTIONS - 1)):

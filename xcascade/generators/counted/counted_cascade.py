@@ -17,7 +17,7 @@ from xcascade.generators.counted.temperature_classes import (
     TemperatureClasses,
     checked_edges,
 )
-from xcascade.generators.record import Record, Stats
+from xcascade.generators.record import ObservedChunk, Stats
 from xcascade.kernels.boxes.lists import Days, respace
 from xcascade.kernels.draw import OUTCOMES
 from xcascade.kernels.splits.class_draws import two_into_three
@@ -44,15 +44,15 @@ class ClassOptions(Options):
         object.__setattr__(self, "edges", checked_edges(self.edges))
 
 
-class Part(ABC):
+class CascadePart(ABC):
     """Some levels of a cascade. The methods are those of `Generator`, for these levels alone."""
 
     @abstractmethod
-    def sum_volumes(self, record: Record) -> Stats:
+    def sum_volumes(self, record: ObservedChunk) -> Stats:
         """The first pass: what the thresholds of the volume classes rest on."""
 
     @abstractmethod
-    def count_splits(self, record: Record, known: Stats) -> Stats:
+    def count_splits(self, record: ObservedChunk, known: Stats) -> Stats:
         """The second pass."""
 
     @abstractmethod
@@ -94,7 +94,7 @@ _O = TypeVar("_O", bound=ClassOptions)
 class Assembled(Cascade[_O]):
     """A cascade with temperature classes, whose last boxes are spread evenly over the steps."""
 
-    parts: Sequence[Part]  # from coarse to fine
+    parts: Sequence[CascadePart]  # from coarse to fine
 
     def __init__(self, options: _O, *, predictor: str | None, record_step: int) -> None:
         super().__init__(options, predictor=predictor, record_step=record_step)
@@ -106,18 +106,18 @@ class Assembled(Cascade[_O]):
         self.step = max(record_step, 5)
         self.classes = TemperatureClasses(predictor, options.edges)
 
-    def _joined(self, get: Callable[[Part], dict[str, Any]]) -> dict[str, Any]:
+    def _joined(self, get: Callable[[CascadePart], dict[str, Any]]) -> dict[str, Any]:
         # Fine parts go first, so that coarse ones find the record's boxes already summed.
         return dict(ChainMap(*map(get, reversed(self.parts))))
 
     def passes(self) -> Sequence[Pass]:
         return self._sum_volumes, self._count_splits
 
-    def _sum_volumes(self, record: Record, known: Stats) -> Stats:
+    def _sum_volumes(self, record: ObservedChunk, known: Stats) -> Stats:
         wet_steps = self.classes.wet_steps(record, self.step)
         return self._joined(lambda part: part.sum_volumes(record)) | {"wet_steps": wet_steps}
 
-    def _count_splits(self, record: Record, known: Stats) -> Stats:
+    def _count_splits(self, record: ObservedChunk, known: Stats) -> Stats:
         record.level(self.step)
         return self._joined(lambda part: part.count_splits(record, known))
 

@@ -8,16 +8,16 @@ import numpy as np
 
 from xcascade.generators.base import Arrays, Field
 from xcascade.generators.cascade import Stage
-from xcascade.generators.counted.counted_cascade import POSITIONS, ClassOptions, Part
+from xcascade.generators.counted.counted_cascade import POSITIONS, CascadePart, ClassOptions
 from xcascade.generators.counted.temperature_classes import (
     FEWEST_SPLITS,
     TemperatureClasses,
     shares,
 )
-from xcascade.generators.record import Record, Stats
+from xcascade.generators.record import ObservedChunk, Stats
 from xcascade.kernels.boxes.lists import Boxes, Days
 from xcascade.kernels.boxes.observed import MISSING, PER_MM, Level, coarsen, positions
-from xcascade.kernels.draw import OUTCOMES, lower_edges, widths
+from xcascade.kernels.draw import OUTCOMES, lower_edges, outcome_widths
 from xcascade.kernels.splits.class_counts import count_halvings, sum_by_position
 from xcascade.kernels.splits.class_draws import halve
 
@@ -26,14 +26,14 @@ SHORT_DAY = 1280
 _STARTING, _ENDING = 1, 2
 
 
-class Tables(NamedTuple):
+class HalvingTables(NamedTuple):
     thresholds: np.ndarray  # (level, set and class, position)
     edges: list[np.ndarray]  # for each scale, rows of (set, class, position, volume class)
     slopes: list[np.ndarray]
     starts: np.ndarray
 
 
-class Halvings(Part):
+class Halvings(CascadePart):
     """The halvings of those `boxes`, given in minutes, that are longer than the record's `step`."""
 
     positions: ClassVar[tuple[str, ...]] = POSITIONS
@@ -64,12 +64,12 @@ class Halvings(Part):
         """The position of each observed box; -1 if it does not count."""
         return positions(boxes)
 
-    def _observed(self, record: Record) -> Iterator[tuple[int, Level, np.ndarray]]:
+    def _observed(self, record: ObservedChunk) -> Iterator[tuple[int, Level, np.ndarray]]:
         """Each level in `seen`, finest first, with its boxes and their halves."""
         for level, minutes in reversed(list(enumerate(self.seen))):
             yield level, *record.split(minutes, 2)
 
-    def sum_volumes(self, record: Record) -> Stats:
+    def sum_volumes(self, record: ObservedChunk) -> Stats:
         # Negative in the halo, like the set.
         table = record.set * np.int32(self.classes.size) + self.classes.of(record.temperature)
         shape = (2, len(self.seen), record.sets * self.classes.size, len(self.positions))
@@ -92,7 +92,7 @@ class Halvings(Part):
         means = np.where(boxes >= FEWEST_SPLITS, means, means[:, -1:])
         return means.reshape(len(self.seen), -1, *means.shape[1:])
 
-    def count_splits(self, record: Record, known: Stats) -> Stats:
+    def count_splits(self, record: ObservedChunk, known: Stats) -> Stats:
         classes, means = self.classes.of(record.temperature), self._mean_volumes(known)
         shape = (self.scales, record.sets, self.classes.size, len(self.positions), 2, self.bins + 2)
         halvings = np.zeros(shape, np.int64)
@@ -155,7 +155,7 @@ class Halvings(Part):
             "halving_parameters": probabilities + classes - 2 * self.mirrored,
         }
 
-    def tables(self, params: Arrays) -> Tables:
+    def tables(self, params: Arrays) -> HalvingTables:
         kinds = params["split_probability"].astype(np.float64)
         shared = kinds[..., 2:] * params["x_probability"]
         outcomes = np.concatenate([kinds[..., :1], shared, kinds[..., 1:2]], axis=-1)
@@ -163,14 +163,18 @@ class Halvings(Part):
         rise = np.zeros(OUTCOMES)
         rise[1 : self.bins + 1] = 1 / self.bins
         thresholds = params["volume_threshold"].reshape(-1, len(self.boxes), len(self.positions))
-        return Tables(
+        return HalvingTables(
             thresholds=np.ascontiguousarray(np.moveaxis(thresholds, 1, 0)),
             edges=edges,
-            slopes=[(rise / np.maximum(widths(rows), 1)).astype(np.float32) for rows in edges],
+            slopes=[
+                (rise / np.maximum(outcome_widths(rows), 1)).astype(np.float32) for rows in edges
+            ],
             starts=np.clip((np.arange(OUTCOMES) - 1) / self.bins, 0, 1).astype(np.float32),
         )
 
-    def stages(self, tables: Tables, days: Days, table: np.ndarray, step: int) -> list[Stage]:
+    def stages(
+        self, tables: HalvingTables, days: Days, table: np.ndarray, step: int
+    ) -> list[Stage]:
         def split(level: int, boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
             scale = self.scale_of[self.seen_as[level]]
             return self.draw(
@@ -198,7 +202,7 @@ class ShortDayHalvings(Halvings):
 
     day_length = SHORT_DAY
 
-    def _observed(self, record: Record) -> Iterator[tuple[int, Level, np.ndarray]]:
+    def _observed(self, record: ObservedChunk) -> Iterator[tuple[int, Level, np.ndarray]]:
         steps, inner = record.level(self.step), SHORT_DAY // self.step
         box = steps.box - np.int32((steps.per_day - inner) // 2)
         # A day that is missing whole is listed by its two ends, so gaps in the margins are kept.
@@ -208,7 +212,9 @@ class ShortDayHalvings(Halvings):
             boxes, parts = coarsen(boxes, 2)
             yield level, boxes, parts
 
-    def stages(self, tables: Tables, days: Days, table: np.ndarray, step: int) -> list[Stage]:
+    def stages(
+        self, tables: HalvingTables, days: Days, table: np.ndarray, step: int
+    ) -> list[Stage]:
         inner, margin = SHORT_DAY // step, (1440 - SHORT_DAY) // step // 2
 
         def onto_clock(boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:

@@ -44,7 +44,7 @@ def _locate(boxes: Level, parts: np.ndarray) -> np.ndarray:
     return np.where(touches < 0, touches, where)
 
 
-class _Thirds(PlacedThirds):
+class _ThirdsAfterPreceding(PlacedThirds):
     positions = _names(3)
     locate = staticmethod(_locate)
 
@@ -58,7 +58,7 @@ class _Thirds(PlacedThirds):
         return [Stage(split, per_day=3, reach=1)]
 
 
-class _Halvings(Halvings):
+class _HalvingsAfterPreceding(Halvings):
     positions = _names(2)
     locate = staticmethod(_locate)
     draw = staticmethod(halve_in_turn)
@@ -72,8 +72,8 @@ class PrecedingGenerator(Assembled[Preceding]):
 
     def __init__(self, options: Preceding, *, predictor: str | None, record_step: int) -> None:
         super().__init__(options, predictor=predictor, record_step=record_step)
-        halvings = _Halvings(options, self.classes, BOXES, self.step, mirrored=False)
-        self.parts = [_Thirds(self.classes), halvings]
+        halvings = _HalvingsAfterPreceding(options, self.classes, BOXES, self.step, mirrored=False)
+        self.parts = [_ThirdsAfterPreceding(self.classes), halvings]
 
     def halo(self, step: int) -> None:
         """A split can matter until the next dry day, however far off that is."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from xcascade.errors import InputError
 from xcascade.generators.base import Field
-from xcascade.generators.record import Record
+from xcascade.generators.record import ObservedChunk
 from xcascade.kernels.boxes.observed import wet_boxes
 
 EDGES = {"tas": (3, 8, 13, 18), "tasmin": (-1, 4, 9, 14), "tasmax": (7, 12, 17, 22)}
@@ -66,7 +66,7 @@ class TemperatureClasses:
         """Counts over (set, class, ...) whose last class is turned from unknown into all."""
         return np.concatenate([counts[:, :-1], counts.sum(axis=1, keepdims=True)], axis=1)
 
-    def wet_steps(self, record: Record, minutes: int) -> np.ndarray:
+    def wet_steps(self, record: ObservedChunk, minutes: int) -> np.ndarray:
         """Wet steps by (set, class)."""
         steps = record.level(minutes)
         each = wet_boxes(steps, record.daily.size)

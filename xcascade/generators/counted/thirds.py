@@ -6,13 +6,13 @@ import numpy as np
 
 from xcascade.generators.base import Arrays, Field
 from xcascade.generators.cascade import Stage
-from xcascade.generators.counted.counted_cascade import POSITIONS, Part
+from xcascade.generators.counted.counted_cascade import POSITIONS, CascadePart
 from xcascade.generators.counted.temperature_classes import (
     FEWEST_SPLITS,
     TemperatureClasses,
     shares,
 )
-from xcascade.generators.record import Largest, Record, Stats
+from xcascade.generators.record import LargestValues, ObservedChunk, Stats
 from xcascade.kernels.boxes.lists import Boxes, Days
 from xcascade.kernels.boxes.observed import PER_MM, Level, positions
 from xcascade.kernels.draw import lower_edges
@@ -39,7 +39,7 @@ def wet_parts(parts: np.ndarray) -> np.ndarray:
 _PLACEMENT = np.argsort(wet_parts(_THIRDS.T))  # by `wet_parts` less one
 
 
-class Thirds(Part):
+class Thirds(CascadePart):
     """A day's wet 8 h boxes: their number is drawn, and they lie anywhere."""
 
     name: ClassVar[str] = "day"
@@ -53,14 +53,14 @@ class Thirds(Part):
         """The position of each observed box; -1 if it does not count."""
         return -(boxes.volume < 0).view(np.int8)
 
-    def sum_volumes(self, record: Record) -> Stats:
+    def sum_volumes(self, record: ObservedChunk) -> Stats:
         days = record.wet_days
-        return {"heavy": Largest.of(record, days, record.daily[days], HEAVY_DAY)}
+        return {"heavy": LargestValues.of(record, days, record.daily[days], HEAVY_DAY)}
 
     def _thresholds(self, stats: Stats) -> np.ndarray:
         return stats["heavy"].quantile()
 
-    def count_splits(self, record: Record, known: Stats) -> Stats:
+    def count_splits(self, record: ObservedChunk, known: Stats) -> Stats:
         boxes, parts = record.split(self.minutes, 3)
         where = self.locate(boxes, parts)
         counted = (where >= 0) & (record.set[boxes.day] >= 0)
@@ -167,7 +167,7 @@ class QuarterThirds(Thirds):
     name = "quarter"
     minutes = 15
 
-    def sum_volumes(self, record: Record) -> Stats:
+    def sum_volumes(self, record: ObservedChunk) -> Stats:
         boxes, parts = record.split(self.minutes, 3)
         sums = np.zeros((2, record.sets, 1), np.int64)
         sum_by_position(boxes, self.locate(boxes, parts), record.set, *sums)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xcascade.errors import InputError, warn
 from xcascade.generators.base import Arrays, Generator, Options
-from xcascade.generators.parameter_format import build
+from xcascade.generators.parameter_format import build_parameters
 
 STEPS = (5, 10, 15, 30, 60)
 
@@ -72,7 +72,7 @@ class Parametric(Generator[_O]):
         for name in (name for name in needed if name.endswith("_probability")):
             if (own[name] < 0).any() or (abs(own[name].sum(axis=-1) - 1) > 1e-3).any():
                 raise InputError(f"'{name}' must hold probabilities that sum to 1.")
-        built = build(self, arrays | own)
+        built = build_parameters(self, arrays | own)
         title = f"Parameters of the '{self.name}' generator, from given coefficients"
         return built.assign_attrs(Conventions="CF-1.11", title=title)
 

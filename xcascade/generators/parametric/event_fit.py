@@ -12,10 +12,10 @@ from xcascade.generators.parametric.pulses import CLASSES, duration_class
 from xcascade.generators.parametric.separation import (
     Separated,
     min_dry_steps,
-    separate,
+    separate_events,
     spell_counts,
 )
-from xcascade.generators.record import Record, Stats
+from xcascade.generators.record import ObservedChunk, Stats
 from xcascade.kernels.boxes.observed import PER_MM, Level, coarsen, positions
 
 _COARSEST = 32 * 60
@@ -42,7 +42,7 @@ class EventFit:
     step: int
     min_dry: int | None  # in steps, if it is given
 
-    def dry_spells(self, record: Record, known: Stats) -> Stats:
+    def dry_spells(self, record: ObservedChunk, known: Stats) -> Stats:
         place, volume, sets = self._listed(record)
         shape, volumes = (record.sets, 4), []
         for own, where, whole, _ in self._halvings(record):
@@ -52,7 +52,7 @@ class EventFit:
         spells = spell_counts(place, volume > 0, sets, record.sets, self.step)
         return {"spells": spells, "boxes": boxes, "volumes": totals}
 
-    def durations(self, record: Record, known: Stats) -> Stats:
+    def durations(self, record: ObservedChunk, known: Stats) -> Stats:
         events, _, sets = self._events(record, known)
         threshold, growth = self._thresholds(known)
         means = PER_MM * threshold[..., None] * (box_minutes(self.step) / 60) ** growth[..., None]
@@ -80,7 +80,7 @@ class EventFit:
             "dry_steps": curves.sums(dry, size, events.dry_length),
         }
 
-    def intensities(self, record: Record, known: Stats) -> Stats:
+    def intensities(self, record: ObservedChunk, known: Stats) -> Stats:
         events, volume, sets = self._events(record, known)
         own, depth = sets[events.first], events.totals(volume)
         mean = known["event_steps"] / np.maximum(known["events"], 1)
@@ -96,17 +96,19 @@ class EventFit:
             return min_dry_steps(stats["spells"])
         return np.full(len(stats["spells"]), self.min_dry)
 
-    def _listed(self, record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _listed(self, record: ObservedChunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Place, volume and set of the wet and the missing steps, cell after cell."""
         steps = record.level(self.step)
         place = steps.day.astype(np.int64) * steps.per_day + steps.box
         return place, steps.volume, np.maximum(record.set[steps.day], 0).astype(np.int64)
 
-    def _events(self, record: Record, known: Stats) -> tuple[Separated, np.ndarray, np.ndarray]:
+    def _events(
+        self, record: ObservedChunk, known: Stats
+    ) -> tuple[Separated, np.ndarray, np.ndarray]:
         place, volume, sets = self._listed(record)
-        return separate(place, volume > 0, self._min_dry(known)[sets]), volume, sets
+        return separate_events(place, volume > 0, self._min_dry(known)[sets]), volume, sets
 
-    def _halvings(self, record: Record) -> Iterator[tuple[np.ndarray, ...]]:
+    def _halvings(self, record: ObservedChunk) -> Iterator[tuple[np.ndarray, ...]]:
         """For each level, the set, position, volume and first half of the boxes that count.
 
         These boxes do not tile a day, so the coarsest, counted from 1970, take the place of days.

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, minutes, spelled
+from xcascade.cf.axes.durations import Duration, format_duration, to_minutes
 from xcascade.errors import InputError, warn
 from xcascade.generators.base import Arrays, Batch, Field, Options, Pass
 from xcascade.generators.parametric.coefficients import Parametric
@@ -56,20 +56,22 @@ class Events(Options):
             listed = ", ".join(f"{name!r} ({letter})" for name, (_, letter) in _CASCADES.items())
             raise InputError(f"cascade={self.cascade!r} is not supported; choose from {listed}.")
         if self.min_dry is not None:
-            if minutes(self.min_dry) > LONGEST_MIN_DRY:
+            if to_minutes(self.min_dry) > LONGEST_MIN_DRY:
                 raise InputError(
-                    f"min_dry={self.min_dry!r} is too long; the most is {spelled(LONGEST_MIN_DRY)}."
+                    f"min_dry={self.min_dry!r} is too long; the most is {format_duration(LONGEST_MIN_DRY)}."
                 )
-            object.__setattr__(self, "min_dry", minutes(self.min_dry))
+            object.__setattr__(self, "min_dry", to_minutes(self.min_dry))
 
     def parameters(self, *, step: Duration = "1h", **coefficients: Any) -> xr.Dataset:
         """Parameters as `fit` returns them, from coefficients that hold down to `step`."""
         if self.min_dry is not None:
             raise InputError("min_dry is an option of the fit; give min_dry_period (h) alone here.")
-        return EventsGenerator(self, predictor=None, record_step=minutes(step)).given(coefficients)
+        return EventsGenerator(self, predictor=None, record_step=to_minutes(step)).given(
+            coefficients
+        )
 
 
-class Tables(NamedTuple):
+class EventTables(NamedTuple):
     model: PulseModel
     daily: DailyPulses
     splits: np.ndarray
@@ -97,10 +99,10 @@ class EventsGenerator(Parametric[Events]):
 
     def __init__(self, options: Events, *, predictor: str | None, record_step: int) -> None:
         super().__init__(options, predictor=predictor, record_step=record_step)
-        given = None if options.min_dry is None else minutes(options.min_dry)
+        given = None if options.min_dry is None else to_minutes(options.min_dry)
         if given is not None and given < self.step:
             raise InputError(
-                f"min_dry is {spelled(given)}, less than a step of {spelled(self.step)}. Write it "
+                f"min_dry is {format_duration(given)}, less than a step of {format_duration(self.step)}. Write it "
                 "with its unit, such as '6h'."
             )
         self._fit = EventFit(self.step, None if given is None else -(-given // self.step))
@@ -125,7 +127,7 @@ class EventsGenerator(Parametric[Events]):
         capped = params["min_dry_period"] * 60 > LONGEST_MIN_DRY - self.step / 2
         if self.options.min_dry is None and capped.any():
             doubts.append(
-                f"No minimum dry period up to {spelled(LONGEST_MIN_DRY)} makes the events of this "
+                f"No minimum dry period up to {format_duration(LONGEST_MIN_DRY)} makes the events of this "
                 "record independent, as happens with a dry season; that much is used. Choose one "
                 "with Events(min_dry='12h'), say."
             )
@@ -174,13 +176,13 @@ class EventsGenerator(Parametric[Events]):
             raise InputError("'mean_dry_period' is less than 'min_dry_period'; both are in hours.")
         if (params["mean_duration"] * 60 < 0.999 * self.step).any():
             raise InputError(
-                f"'mean_duration' is less than a step of {spelled(self.step)}; choose a finer step."
+                f"'mean_duration' is less than a step of {format_duration(self.step)}; choose a finer step."
             )
 
     def halo(self, step: int) -> int:
         return 1
 
-    def tables(self, params: Arrays) -> Tables:
+    def tables(self, params: Arrays) -> EventTables:
         self.check(params)
         rows = np.arange(kernels.OCTAVES * kernels.PER_OCTAVE + 1)
         hours = (self.step / 60 * 2 ** (rows / kernels.PER_OCTAVE))[:, None, None]
@@ -191,14 +193,14 @@ class EventsGenerator(Parametric[Events]):
         splits[..., 2] = np.log(own["evenness"]) - own["evenness_decay"] * np.log(hours)
         thresholds = own["volume_threshold"] * hours[..., 0] ** own["volume_exponent"]
         model = PulseModel.of(params, self.step)
-        return Tables(
+        return EventTables(
             model,
             DailyPulses(model),
             splits.reshape(len(splits), rows.size, 8, 3).astype(np.float32, order="C"),
             np.minimum(thresholds, 1e30).astype(np.float32, order="C"),
         )
 
-    def spread(self, tables: Tables, pulses: Pulses, step: int, out: np.ndarray) -> None:
+    def spread(self, tables: EventTables, pulses: Pulses, step: int, out: np.ndarray) -> None:
         """Write events, in steps of the fit, into zeros (time, cell) in steps of `step`."""
         kernels.spread(
             pulses,
@@ -211,7 +213,7 @@ class EventsGenerator(Parametric[Events]):
             out,
         )
 
-    def simulate(self, tables: Tables, batch: Batch, step: int, out: np.ndarray) -> None:
+    def simulate(self, tables: EventTables, batch: Batch, step: int, out: np.ndarray) -> None:
         if tables.model.min_dry[batch.sets].min() * self.step < 60 * _ONE_A_DAY:
             warn(
                 f"These parameters part events by less than {_ONE_A_DAY} h, but a day's rain is "

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from xcascade.cf.axes.durations import Duration, all_minutes, minutes, spelled
+from xcascade.cf.axes.durations import Duration, format_duration, list_minutes, to_minutes
 from xcascade.cf.axes.time import DAY
 from xcascade.errors import InputError, warn
 from xcascade.generators.base import Arrays, Field, Options, Pass
@@ -91,7 +91,7 @@ class Intensity(Options):
                 f"dependence={self.dependence!r} is not supported; choose from {listed}."
             )
         if self.time_scales is not None:
-            scales = tuple(sorted(all_minutes(self.time_scales)))
+            scales = tuple(sorted(list_minutes(self.time_scales)))
             if len(scales) < 2 or any(DAY % (2 * scale) for scale in scales):
                 raise InputError(
                     f"time_scales={self.time_scales!r} must be two or more durations that divide "
@@ -101,13 +101,13 @@ class Intensity(Options):
 
     def parameters(self, *, step: Duration = "1h", **coefficients: float) -> xr.Dataset:
         """Parameters as `fit` returns them, from coefficients that hold down to `step`."""
-        generator = IntensityGenerator(self, predictor=None, record_step=minutes(step))
+        generator = IntensityGenerator(self, predictor=None, record_step=to_minutes(step))
         params = generator.given(coefficients)
         if "variance_slope" in params:
             ends = -math.log(2) * np.array([1, _levels(generator.step)])
             if (params.variance_intercept.item() + params.variance_slope.item() * ends).min() <= 0:
                 warn(
-                    f"The variance is not positive all the way to {spelled(generator.step)}; "
+                    f"The variance is not positive all the way to {format_duration(generator.step)}; "
                     "where it is not, sharing sets in abruptly at the midpoint. Choose a coarser "
                     "step, or fit on a record of that step."
                 )
@@ -124,11 +124,11 @@ class IntensityGenerator(Parametric[Intensity], Cascade[Intensity]):
     def __init__(self, options: Intensity, *, predictor: str | None, record_step: int) -> None:
         super().__init__(options, predictor=predictor, record_step=record_step)
         shown = [scale for scale in _TIME_SCALES if scale % self.step == 0]
-        self.scales = all_minutes(options.time_scales or shown)
+        self.scales = list_minutes(options.time_scales or shown)
         if hidden := [scale for scale in self.scales if scale % record_step]:
             raise InputError(
-                f"Steps of {spelled(record_step)} cannot show the time scale {spelled(hidden[0])}; "
-                f"choose from {', '.join(map(spelled, shown))}."
+                f"Steps of {format_duration(record_step)} cannot show the time scale {format_duration(hidden[0])}; "
+                f"choose from {', '.join(map(format_duration, shown))}."
             )
 
     def passes(self) -> Sequence[Pass]:

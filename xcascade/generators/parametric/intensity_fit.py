@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from xcascade.cf.axes.time import DAY
 from xcascade.generators.base import Arrays
 from xcascade.generators.parametric import curves
-from xcascade.generators.record import Record, Stats
+from xcascade.generators.record import ObservedChunk, Stats
 from xcascade.kernels.boxes.observed import PER_MM
 from xcascade.kernels.splits.intensity_draws import LOG_MOST_FACTOR
 
@@ -23,7 +23,7 @@ _HEAVY = 0.01
 _ANCHOR = 0.25
 
 
-def count(scales: Sequence[int], record: Record, known: Stats) -> Stats:
+def count(scales: Sequence[int], record: ObservedChunk, known: Stats) -> Stats:
     """Sums over the wet boxes of each time scale, in classes of their volume."""
     shape, totals = (record.sets, _CLASSES), []
     for scale in scales:

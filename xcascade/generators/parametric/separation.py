@@ -48,7 +48,7 @@ def min_dry_steps(counts: np.ndarray) -> np.ndarray:
     return enough.argmax(axis=-1) + 1
 
 
-def separate(place: np.ndarray, wet: np.ndarray, min_dry: np.ndarray | int) -> Separated:
+def separate_events(place: np.ndarray, wet: np.ndarray, min_dry: np.ndarray | int) -> Separated:
     """`min_dry` is in steps: one number, or one for each `place`."""
     lengths = np.diff(place) - 1
     cuts = np.flatnonzero(lengths >= np.broadcast_to(min_dry, place.shape)[:-1])

@@ -8,7 +8,7 @@ import xarray as xr
 
 
 @dataclass(frozen=True)
-class Opened:
+class OpenedSource:
     """A dataset and what its format says about its time axis. The user's hints go first."""
 
     label: str  # names the files in messages

@@ -35,7 +35,7 @@ def free_bytes(path: Path) -> int:
 
 
 @contextmanager
-def whole_file(path: Path, overwrite: bool) -> Iterator[Path]:
+def write_atomically(path: Path, overwrite: bool) -> Iterator[Path]:
     """A hidden name to write to. It becomes `path` if the block ends without an error."""
     check_free(path, overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -12,19 +12,19 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.amounts.codes import usual_codes
-from xcascade.cf.amounts.counters import amounts_of, refuse_counter
+from xcascade.cf.amounts.counters import difference_counter, refuse_counter
 from xcascade.cf.amounts.meaning import is_ecmwf
 from xcascade.cf.amounts.record import check_record
-from xcascade.cf.assumptions import assume
-from xcascade.cf.axes.durations import spelled
-from xcascade.cf.axes.stamps import Stamps, as_array, clock_minutes, placed
+from xcascade.cf.assumptions import note_assumption
+from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.axes.stamps import Stamps, clock_minutes, place_stamps, stamps_to_array
 from xcascade.cf.axes.time import DAY, TimeAxis
-from xcascade.cf.find import PREDICTORS, candidates, kind_of
-from xcascade.cf.series import Raw, rain_check, unpacked, unpacked_rain
+from xcascade.cf.find import PREDICTORS, find_candidates, identify_variable
+from xcascade.cf.series import UnpackedVariable, rain_check, unpack_rain, unpack_variable
 from xcascade.cf.units import Conversion, is_rate, to_celsius, to_mm
-from xcascade.cf.values import Check, RainCheck
+from xcascade.cf.values import RainCheck, ValueCheck
 from xcascade.errors import InputError, warn
-from xcascade.io.common.contents import Opened
+from xcascade.io.common.contents import OpenedSource
 from xcascade.io.common.read_options import ReadOptions
 from xcascade.prepare.daily_temperature import temperature_check, usual_readings
 
@@ -35,7 +35,7 @@ _LOOKED_AT_BYTES = 32_000_000
 
 
 @dataclass(frozen=True)
-class Part:
+class SourcePart:
     label: str
     values: Any  # float32 over (time, *cells.dims), in mm per step or °C
     cells: xr.DataArray
@@ -49,11 +49,11 @@ class Part:
 
 
 def variables_of(
-    opened: Opened, variable: str | None, only: str | None = None
+    opened: OpenedSource, variable: str | None, only: str | None = None
 ) -> dict[str, Hashable]:
     """The names of the rain and the temperatures, by their CF names."""
     dataset = opened.dataset
-    found = {kind: candidates(dataset, kind) for kind in ("pr", *PREDICTORS)}
+    found = {kind: find_candidates(dataset, kind) for kind in ("pr", *PREDICTORS)}
     if not found["pr"]:  # One letter can mean anything, so the units must agree.
         found["pr"] = [
             name
@@ -64,8 +64,8 @@ def variables_of(
         ]
     if variable in dataset.data_vars:
         array = dataset[variable]
-        warm = kind_of(array) in PREDICTORS or to_celsius(array.attrs.get("units"))
-        found[(kind_of(array) or "tas") if warm else "pr"] = [variable]
+        warm = identify_variable(array) in PREDICTORS or to_celsius(array.attrs.get("units"))
+        found[(identify_variable(array) or "tas") if warm else "pr"] = [variable]
     elif variable is not None:
         found["pr"] = []
     found = {kind: names * (only in (None, kind)) for kind, names in found.items()}
@@ -83,18 +83,20 @@ def listed(names: Any) -> str:
     return ", ".join(quoted[:20]) + ", ..." * (len(quoted) > 20) or "no variables"
 
 
-def rain_part(opened: Opened, name: Hashable, hints: ReadOptions, *, table: bool) -> Part:
+def rain_part(
+    opened: OpenedSource, name: Hashable, hints: ReadOptions, *, table: bool
+) -> SourcePart:
     array = opened.dataset[name]
     label = f"'{array.attrs.get('long_name', name) if table else name}' in {opened.label}"
     counter = hints.running_total and not opened.differenced
     ecmwf, stamp = is_ecmwf(opened.dataset, array), hints.stamp or opened.stamp
     if counter:  # Its bounds, if any, reach back to the last reset.
-        raw = unpacked(opened.dataset, array, label, hints.missing)
+        raw = unpack_variable(opened.dataset, array, label, hints.missing)
         ends = raw.bounds is not None and _at_upper_bounds(raw.stamps, raw.bounds)
         raw = replace(raw, bounds=None, stamp=stamp or ("end" if ecmwf or ends else None))
     else:
         told = replace(hints, stamp=stamp)
-        raw = unpacked_rain(opened.dataset, array, label, told, hints.missing)
+        raw = unpack_rain(opened.dataset, array, label, told, hints.missing)
     raw = _loaded(raw, lazy=hints.lazy)
     start = opened.day_start if hints.day_start is None else hints.day_start
     start = array.attrs.get("day_start") if start is None else start
@@ -128,21 +130,23 @@ def _at_upper_bounds(stamps: Stamps, bounds: Stamps) -> bool:
     return np.array_equal(stamps.array(), bounds.array().reshape(-1, 2).max(axis=1))
 
 
-def _note(check: RainCheck, raw: Raw, hints: ReadOptions, start: object) -> None:
+def _note(check: RainCheck, raw: UnpackedVariable, hints: ReadOptions, start: object) -> None:
     step, scale = check.axis.step, check.conversion.scale
     told = "as you said" if hints.units else "as the file says"
     factor = f"times {scale:.6g} gives" if scale != 1 else "that is"
-    assume(f"The rain is {check.label}.")
-    assume(f"Its unit is '{check.units}', {told}; {factor} mm in {spelled(step)}.")
+    note_assumption(f"The rain is {check.label}.")
+    note_assumption(f"Its unit is '{check.units}', {told}; {factor} mm in {format_duration(step)}.")
     if raw.bounds is not None and raw.stamp is None:
-        assume("Steps start where the time bounds say, as far as these fit the stamps.")
+        note_assumption("Steps start where the time bounds say, as far as these fit the stamps.")
     elif step < DAY or raw.stamp:
         other = "start" if raw.stamp == "end" else "end"
-        assume(f"Stamps mark the {raw.stamp or 'start'} of their step; else pass stamp='{other}'.")
+        note_assumption(
+            f"Stamps mark the {raw.stamp or 'start'} of their step; else pass stamp='{other}'."
+        )
     elif start is None:
-        assume("A day's rain fell from midnight of its date; else pass day_start=.")
+        note_assumption("A day's rain fell from midnight of its date; else pass day_start=.")
     if not hints.wet_only:
-        assume("Steps without a value are missing, not dry.")
+        note_assumption("Steps without a value are missing, not dry.")
 
 
 def _without_usual_codes(values: np.ndarray, label: str, least: float, most: float) -> np.ndarray:
@@ -153,7 +157,7 @@ def _without_usual_codes(values: np.ndarray, label: str, least: float, most: flo
     gaps = np.isin(values, codes)
     written = " and ".join(f"{code:.7g}" for code in codes)
     sentence = f"In {label}, {written} is taken to mark a gap ({gaps.sum():,} times)."
-    assume(sentence)
+    note_assumption(sentence)
     warn(f"{sentence} Name it with missing= to say so.")
     return np.where(gaps, np.nan, values)
 
@@ -175,9 +179,9 @@ def _readings(values: Any, check: RainCheck) -> Any:
     return np.where(values < -0.3, np.nan, np.maximum(values, 0))
 
 
-def counted(part: Part, *, absent_are_dry: bool) -> Part:
+def counted(part: SourcePart, *, absent_are_dry: bool) -> SourcePart:
     """The rain from the joined readings of a counter, which counts on from file to file."""
-    values = amounts_of(
+    values = difference_counter(
         part.values,
         part.slots,
         part.axis,
@@ -192,10 +196,10 @@ def counted(part: Part, *, absent_are_dry: bool) -> Part:
 
 
 def temperature_part(
-    opened: Opened, name: Hashable, hints: ReadOptions, *, beside_rain: bool, table: bool
-) -> Part:
+    opened: OpenedSource, name: Hashable, hints: ReadOptions, *, beside_rain: bool, table: bool
+) -> SourcePart:
     array, label = opened.dataset[name], f"'{name}' in {opened.label}"
-    raw = _loaded(unpacked(opened.dataset, array, label, hints.missing), lazy=hints.lazy)
+    raw = _loaded(unpack_variable(opened.dataset, array, label, hints.missing), lazy=hints.lazy)
     if table:
         raw = replace(raw, values=_without_usual_codes(raw.values, label, -95, 500))
     axis, slots = _placed(raw, opened, label, None, None, amounts=False)
@@ -204,13 +208,13 @@ def temperature_part(
     elif beside_rain and hints.stamp == "end" and raw.bounds is None:
         axis = replace(axis, first_day=axis.first_day - 1)
     check = temperature_check(array, raw, label, hints.temperature_units, axis)
-    assume(f"The temperature is {label}, in '{check.units}'.")
+    note_assumption(f"The temperature is {label}, in '{check.units}'.")
     if raw.values.nbytes <= _LOOKED_AT_BYTES or not isinstance(raw.values, da.Array):
         usual_readings(raw, axis, slots, check)
     return _part(label, _checked(raw.values, slots, check), raw, axis, slots, {})
 
 
-def _loaded(raw: Raw, *, lazy: bool) -> Raw:
+def _loaded(raw: UnpackedVariable, *, lazy: bool) -> UnpackedVariable:
     if not lazy and raw.cells.ndim < 2 and raw.values.nbytes <= _LOADED_BYTES:
         values = raw.values
         if isinstance(values, da.Array):  # Files are read one at a time in any case.
@@ -220,7 +224,13 @@ def _loaded(raw: Raw, *, lazy: bool) -> Raw:
 
 
 def _placed(
-    raw: Raw, opened: Opened, label: str, stamp: str | None, start: Any, *, amounts: bool
+    raw: UnpackedVariable,
+    opened: OpenedSource,
+    label: str,
+    stamp: str | None,
+    start: Any,
+    *,
+    amounts: bool,
 ) -> tuple[TimeAxis, np.ndarray]:
     stamps, bounds, rows = raw.stamps, raw.bounds, len(raw.values)
     if opened.step:
@@ -229,29 +239,34 @@ def _placed(
         first, last = int(seconds.min()), int(seconds.max())
         if not ((seconds - first) % length).any():
             stamps = replace(stamps, seconds=range(first, last + length + 1, length))
-            axis, slots = placed(stamps, label, stamp=stamp, day_start=start, amounts=amounts)
+            axis, slots = place_stamps(stamps, label, stamp=stamp, day_start=start, amounts=amounts)
             return axis, slots[0] + (seconds - first) // length
     if start is not None and bounds is not None and clock_minutes(start) > DAY // 2:
         stamps, bounds = replace(stamps, seconds=bounds.array().reshape(rows, 2).min(1)), None
-    axis, slots = placed(
+    axis, slots = place_stamps(
         stamps, label, bounds=bounds, stamp=stamp, day_start=start, amounts=amounts
     )
     if opened.step not in (None, axis.step):
         raise InputError(
-            f"The stamps of {label} are not whole steps of {spelled(opened.step or 0)} apart. "
+            f"The stamps of {label} are not whole steps of {format_duration(opened.step or 0)} apart. "
             "Round them to the step."
         )
-    return axis, as_array(slots)
+    return axis, stamps_to_array(slots)
 
 
 def _part(
-    label: str, values: Any, raw: Raw, axis: TimeAxis, slots: np.ndarray, attrs: dict[str, Any]
-) -> Part:
+    label: str,
+    values: Any,
+    raw: UnpackedVariable,
+    axis: TimeAxis,
+    slots: np.ndarray,
+    attrs: dict[str, Any],
+) -> SourcePart:
     slots = slots + axis.first_day * axis.steps_per_day
     if axis.step < DAY:  # so that rain days from any hour share their slots with temperature
         whole, phase = divmod(axis.day_start, axis.step)
         slots, axis = slots + whole, replace(axis, day_start=phase)
-    return Part(label, values, raw.cells, axis, slots, attrs)
+    return SourcePart(label, values, raw.cells, axis, slots, attrs)
 
 
 @dataclass(frozen=True)
@@ -264,7 +279,7 @@ class _RowAxis(TimeAxis):
         return super().written(int(self.slots[position]))
 
 
-def _checked(values: Any, slots: np.ndarray, check: Check) -> Any:
+def _checked(values: Any, slots: np.ndarray, check: ValueCheck) -> Any:
     if not isinstance(values, da.Array):
         return _checked_block(values, slots, check=check)
     # Where each block starts, as arrays that broadcast: block_info would grow with the chunks.
@@ -279,7 +294,9 @@ def _checked(values: Any, slots: np.ndarray, check: Check) -> Any:
     return da.map_blocks(_checked_block, values, *starts, check=check, meta=meta)
 
 
-def _checked_block(block: np.ndarray, slots: np.ndarray, *cells: np.ndarray, check: Check) -> Any:
+def _checked_block(
+    block: np.ndarray, slots: np.ndarray, *cells: np.ndarray, check: ValueCheck
+) -> Any:
     corner = [int(along.flat[0]) for along in cells] or [0] * (block.ndim - 1)
     axis = _RowAxis(**vars(check.axis), slots=slots.ravel())
     return replace(check, axis=axis)(block, (0, *corner))

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.axes.stamps import decoded
-from xcascade.cf.axes.time import CALENDARS, DAY, written
-from xcascade.cf.find import PREDICTORS, find_time, kind_of
+from xcascade.cf.axes.stamps import decode_stamps
+from xcascade.cf.axes.time import CALENDARS, DAY, format_date
+from xcascade.cf.find import PREDICTORS, find_time, identify_variable
 from xcascade.errors import InputError, checked_flags
 from xcascade.io.common.paths import find_files, is_zarr
 from xcascade.io.grids.catalog_files import (
@@ -51,7 +51,7 @@ class _Span:
     file: str
 
     def date(self, day: int) -> str:
-        return written(self.calendar or "360_day", day * DAY, clock=False)
+        return format_date(self.calendar or "360_day", day * DAY, clock=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,13 +124,13 @@ class NoRuns(InputError):
     """No file says which model run it is from."""
 
 
-def left_out(index: Catalog) -> list[str]:
+def describe_left_out(index: Catalog) -> list[str]:
     return [problem for problem in index.problems if problem.startswith(_LEFT_OUT)]
 
 
 @cache
 def kind_named(variable: str) -> str | None:
-    return kind_of(xr.DataArray(0, name=variable))
+    return identify_variable(xr.DataArray(0, name=variable))
 
 
 def _listed(table: pd.DataFrame) -> Catalog:
@@ -156,7 +156,7 @@ def _indexed(path: Path) -> tuple[list[dict[str, str]], list[_Span]]:
     frequency = "day" if 23 <= hours <= 25 else f"{hours:.3g}hr" if hours < 23 else "mon"
     days = np.unique(seconds // 86_400).astype(int)
     dates = (
-        written(calendar, int(day) * DAY, clock=False).replace("-", "") for day in days[[0, -1]]
+        format_date(calendar, int(day) * DAY, clock=False).replace("-", "") for day in days[[0, -1]]
     )
     dated = re.fullmatch(r"v\d{8}", path.parent.name)
     row = dict(zip(RUN_COLUMNS, vars(run).values(), strict=True)) | {
@@ -195,7 +195,7 @@ def _contents(path: Path) -> tuple[dict[str, Any], list[str], np.ndarray, str]:
     if largest is None or not largest.size:
         raise InputError(f"{path} holds no values.")
     time = largest[find_time(largest, str(path))].variable
-    stamps = decoded(time, str(path))
+    stamps = decode_stamps(time, str(path))
     fields = [str(name) for name, array in dataset.items() if array.dims == largest.dims]
     return dataset.attrs, fields, np.unique(stamps.array()), stamps.calendar
 

@@ -11,7 +11,7 @@ import pandas as pd
 from xcascade.cf.credentials import without_credentials
 from xcascade.errors import InputError, warn
 from xcascade.io.common import archives
-from xcascade.io.common.files import whole_file
+from xcascade.io.common.files import write_atomically
 from xcascade.io.common.paths import find_files, is_address
 from xcascade.io.common.remote import Remote
 from xcascade.io.grids.run_names import RUN_COLUMNS
@@ -68,7 +68,7 @@ def write_catalog(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
             ],
         },
     }
-    with whole_file(path, overwrite) as head, whole_file(rows, overwrite) as body:
+    with write_atomically(path, overwrite) as head, write_atomically(rows, overwrite) as body:
         table.map(as_text).to_csv(body, index=False, lineterminator="\n")
         head.write_text(json.dumps(description, indent=2) + "\n", "utf-8")
 

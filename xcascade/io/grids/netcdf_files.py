@@ -24,7 +24,7 @@ from xcascade.cf.axes.time import CALENDARS, day_number
 from xcascade.cf.netcdf import netcdf_dataset, netcdf_file
 from xcascade.errors import InputError, warn
 from xcascade.io.common.archives import reading
-from xcascade.io.common.contents import Opened, describe
+from xcascade.io.common.contents import OpenedSource, describe
 from xcascade.io.common.remote import Remote
 from xcascade.io.grids.remote_netcdf import RemoteNetcdf, RemoteVariable, remote_netcdf
 from xcascade.io.grids.stack import Key, Piece, stack
@@ -36,7 +36,7 @@ _MEANING = ("units", "standard_name", "cell_methods", "calendar", "bounds", "GRI
 
 
 @dataclass(frozen=True)
-class Header:
+class NetcdfHeader:
     path: Path
     attrs: dict[str, Any]
     kind: str  # equal for files that differ only in their time and step
@@ -80,7 +80,7 @@ def _attrs(owner: Any) -> dict[str, Any]:
     return owner.attrs if isinstance(owner, RemoteNetcdf | RemoteVariable) else owner.__dict__
 
 
-def scan(path: Path) -> Header:
+def scan(path: Path) -> NetcdfHeader:
     with _file(path) as file:
         if isinstance(path, Remote) and not (path.in_parts and isinstance(file, RemoteNetcdf)):
             warn(
@@ -103,7 +103,9 @@ def scan(path: Path) -> Header:
             ]
         kind = hashlib.sha1(repr(facts).encode(), usedforsecurity=False).hexdigest()
         text = any(variable.dtype is str for variable in file.variables.values())
-        return Header(path, _attrs(file), kind, clock, step, calendar.lower(), tuple(fields), text)
+        return NetcdfHeader(
+            path, _attrs(file), kind, clock, step, calendar.lower(), tuple(fields), text
+        )
 
 
 def _check_length(file: netCDF4.Dataset, path: Path) -> None:
@@ -171,7 +173,7 @@ def _fingerprint(
             yield values.tolist() if values.dtype == object else values.tobytes()
 
 
-def open_netcdf(headers: list[Header]) -> list[Opened]:
+def open_netcdf(headers: list[NetcdfHeader]) -> list[OpenedSource]:
     """One lazy dataset for each kind of file. Time is left as CF-encoded numbers."""
     kinds = defaultdict(list)
     # A file with a single stamp, such as the last midnight of a download, has the others' step.
@@ -182,14 +184,14 @@ def open_netcdf(headers: list[Header]) -> list[Opened]:
     return [_open_kind(group) for group in kinds.values()]
 
 
-def _open_kind(headers: list[Header]) -> Opened:
+def _open_kind(headers: list[NetcdfHeader]) -> OpenedSource:
     label = describe([header.path for header in headers])
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     if not headers[0].clock:
         with reading(label):
             dataset = whole_or_lazy(headers[0].path, "auto", **options)
             dataset = dataset if dataset.chunks else dataset.chunk("auto")
-            return Opened(label, _with_relative_time(dataset))
+            return OpenedSource(label, _with_relative_time(dataset))
     name = next(iter(headers[0].clock))
     headers = sorted(headers, key=lambda header: header.clock[name].min())
     steps_per_day = max(round(86_400 / (headers[0].step or 86_400)), 1)
@@ -210,7 +212,7 @@ def _open_kind(headers: list[Header]) -> Opened:
                 pieces = [Piece(header.path, len(header.clock[name]), where) for header in headers]
                 variables[key] = _stacked(variable, str(time), pieces, steps_per_day)
         coords = {key: variables.pop(key) for key in first.coords if key in variables}
-        return Opened(label, xr.Dataset(variables, coords, first.attrs))
+        return OpenedSource(label, xr.Dataset(variables, coords, first.attrs))
 
 
 def whole_or_lazy(path: Path, chunks: Any, **decoding: Any) -> xr.Dataset:

@@ -16,7 +16,7 @@ import xarray as xr
 from xcascade.cf.space.projection import to_lat_lon
 from xcascade.errors import InputError, require
 from xcascade.io.common import archives
-from xcascade.io.common.contents import Opened, describe
+from xcascade.io.common.contents import OpenedSource, describe
 from xcascade.io.common.paths import is_companion
 from xcascade.io.grids.stack import Key, Piece, stack
 
@@ -136,7 +136,7 @@ def _images(path: Path) -> Iterator[_Image]:
             yield _Image(np.datetime64(header["datetime"], "s"), shape, path, way)
 
 
-def open_binary(paths: list[Path]) -> Opened:
+def open_binary(paths: list[Path]) -> OpenedSource:
     """Binary files and archives of them. Only their headers are read now."""
     images = sorted((image for path in paths for image in _images(path)), key=lambda i: i.time)
     shape = images[0].shape
@@ -154,7 +154,7 @@ def open_binary(paths: list[Path]) -> Opened:
         {"time": [image.time for image in images], **_grid(shape)},
         {"institution": "Deutscher Wetterdienst (DWD)", "source": "YW radar composite"},
     )
-    return Opened(describe(paths), dataset, step=5)
+    return OpenedSource(describe(paths), dataset, step=5)
 
 
 def _grid(shape: tuple[int, int]) -> dict[str, xr.DataArray]:

@@ -10,12 +10,12 @@ import xarray as xr
 from dask.base import tokenize
 from zarr.storage import FsspecStore, WrapperStore
 
-from xcascade.cf.axes.stamps import decoded, step_of
+from xcascade.cf.axes.stamps import decode_stamps, infer_step
 from xcascade.cf.axes.time import DAY
-from xcascade.cf.find import find_time, kind_of
+from xcascade.cf.find import find_time, identify_variable
 from xcascade.errors import InputError
 from xcascade.io.common.archives import reading
-from xcascade.io.common.contents import Opened
+from xcascade.io.common.contents import OpenedSource
 from xcascade.io.common.remote import Remote
 from xcascade.io.grids.stack import chunk_shape
 
@@ -73,13 +73,13 @@ def open_store(path: Path, **options: Any) -> xr.Dataset:
     return dataset
 
 
-def open_zarr(path: Path) -> Opened:
+def open_zarr(path: Path) -> OpenedSource:
     dataset, stat = open_store(path, decode_times=False, chunks=None), path.stat()
     for name, array in dataset.data_vars.items():
         if not array.size or not array.ndim:
             continue
         chunks = dict(array.encoding["preferred_chunks"])
-        if kind_of(array):
+        if identify_variable(array):
             label = f"'{name}' in {path}"
             time = array[find_time(array, label)].variable
             dims = (*time.dims, *(dim for dim in array.dims if dim not in time.dims))
@@ -87,11 +87,11 @@ def open_zarr(path: Path) -> Opened:
                 tuple(array.sizes[dim] for dim in dims),
                 np.result_type(array.dtype, np.float32).itemsize,
                 tuple(chunks[dim] for dim in dims),
-                DAY // step_of(decoded(time, label), label),
+                DAY // infer_step(decode_stamps(time, label), label),
                 time.size,
                 narrow=isinstance(path, Remote),
             )
             chunks = dict(zip(dims, shape, strict=True))
         token = tokenize(str(path), stat.st_mtime_ns, name, chunks)
         dataset[name] = array.variable.chunk(chunks, name=f"read-{token}")
-    return Opened(str(path), dataset)
+    return OpenedSource(str(path), dataset)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.roles import role
+from xcascade.cf.roles import coordinate_role
 from xcascade.cf.space.grid import Gridded, lat_lon
 from xcascade.errors import InputError, warn
 from xcascade.io.published.headings import number
@@ -84,7 +84,10 @@ def _wanted(cells: Gridded | None) -> xr.DataArray | None:
         name: coordinate.variable
         for name, coordinate in cells.coords.items()
         if set(coordinate.dims) <= set(lat.dims)
-        and (coordinate.ndim or role(name, coordinate.variable) in ("lat", "lon", "mapping"))
+        and (
+            coordinate.ndim
+            or coordinate_role(name, coordinate.variable) in ("lat", "lon", "mapping")
+        )
         and name != "kostra_cell"
     }
     return xr.DataArray(cell_index(lat.values, lon.values), coords, lat.dims)

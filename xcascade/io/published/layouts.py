@@ -38,7 +38,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Block:
+class _DepthBlock:
     """One table, with durations down. Its text is in lower case."""
 
     names: list[str]  # the heading of each column, joined from all of its rows
@@ -68,7 +68,7 @@ def in_rows(rows: Rows, label: str) -> list[Entry]:
     if width * len(rows) > 2_000_000:
         raise InputError(f"{label} has too many cells for the table of one place. {LAYOUT}")
     rows = [row + [""] * (width - len(row)) for row in rows]
-    blocks: list[tuple[list[str], _Block]] = []
+    blocks: list[tuple[list[str], _DepthBlock]] = []
     at = end = 0
     while at < len(rows):
         found = _block(rows, at, end, label)
@@ -102,7 +102,7 @@ def _is_wordy(row: list[str]) -> bool:
     return not any(re.search(r"(?<![a-z-])\d", cell) for cell in row)
 
 
-def _block(rows: Rows, at: int, free: int, label: str) -> tuple[_Block, int] | None:
+def _block(rows: Rows, at: int, free: int, label: str) -> tuple[_DepthBlock, int] | None:
     """The table whose header is row `at`, and the row after its last."""
     header, first = rows[at], at + 1
     if sum(map(bool, header)) < 2 and not (any(header[1:]) and h.period("".join(header))):
@@ -146,20 +146,24 @@ def _block(rows: Rows, at: int, free: int, label: str) -> tuple[_Block, int] | N
         raise InputError(f"{label} has a column '{header[odd[0]]}' that is not clear. {LAYOUT}")
     if periods and any(row[n] and not names[n] for row in rows[first:last] for n in others[1:]):
         raise InputError(f"The rows of {label} differ in length from its header. {LAYOUT}")
-    return _Block(names, durations, periods, None if periods else down[0], rows[first:last]), last
+    return _DepthBlock(
+        names, durations, periods, None if periods else down[0], rows[first:last]
+    ), last
 
 
-def _turned(rows: Rows, at: int, first: int, left: int, across: list[int]) -> tuple[_Block, int]:
+def _turned(
+    rows: Rows, at: int, first: int, left: int, across: list[int]
+) -> tuple[_DepthBlock, int]:
     last = first
     while last < len(rows) and h.period(rows[last][left]):
         last += 1
     names, *body = ([row[n] for row in (rows[at], *rows[first:last])] for n in (left, *across))
     periods = {n: own for n, name in enumerate(names) if n and (own := h.period(name))}
     names[0] = " ".join([names[0], *_lines(rows[at + 1 : first])])
-    return _Block(names, [0], periods, None, body), last
+    return _DepthBlock(names, [0], periods, None, body), last
 
 
-def _entries(block: _Block, titles: list[list[str]], label: str) -> Iterator[Entry]:
+def _entries(block: _DepthBlock, titles: list[list[str]], label: str) -> Iterator[Entry]:
     names, taken = block.names, [*block.durations, block.period_column]
     minutes = _minutes(block, titles, label)
     rest = [name for n, name in enumerate(names) if n not in block.periods]
@@ -213,7 +217,7 @@ def _value_columns(names: list[str], taken: list[int | None]) -> list[int]:
     return named if len(found) > 2 and named else found or free[:1] * (len(free) == 1)
 
 
-def _minutes(block: _Block, titles: list[list[str]], label: str) -> list[int]:
+def _minutes(block: _DepthBlock, titles: list[list[str]], label: str) -> list[int]:
     said = re.findall(
         r"(?:durations?|dauer\w*)(?: d)?(?: are| is)?(?: given)?(?: in |:? ?[(\[]|: )(?:in )?(\w+)",
         " ".join(line for title in titles for line in title),

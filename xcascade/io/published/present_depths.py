@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.axes.durations import spelled
-from xcascade.cf.space.grid import Gridded, cell_size, great_circle, lat_lon, unit_vectors
+from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.space.grid import Gridded, cell_size, great_circle_km, lat_lon, unit_vectors
 from xcascade.cf.units import to_mm
 from xcascade.errors import InputError, warn
 from xcascade.io.common import archives
@@ -118,7 +118,7 @@ def _from_entries(entries: list[Entry], label: str) -> xr.DataArray:
     rows = rows.drop_duplicates([*key, "value"])
     if len(twice := rows[rows.duplicated(key)]):
         raise InputError(
-            f"{label} lists {spelled(int(twice.iloc[0, 0]))} and {twice.iloc[0, 1]:g} years twice, "
+            f"{label} lists {format_duration(int(twice.iloc[0, 0]))} and {twice.iloc[0, 1]:g} years twice, "
             "with different depths. Keep one place and period, and write units, as in '1 h'."
         )
     found = rows.set_index(key)["value"].unstack("role").to_xarray()
@@ -220,7 +220,7 @@ def _check_place(table: xr.DataArray, cells: Gridded | None, label: str) -> None
     if None in own or cells is None or (place := lat_lon(cells)) is None:
         return
     lat, lon = xr.broadcast(*place)
-    km = great_circle(unit_vectors(lat.values, lon.values), unit_vectors(*np.array(own, float)))
+    km = great_circle_km(unit_vectors(lat.values, lon.values), unit_vectors(*np.array(own, float)))
     if (km > max(_FAR, cell_size(cells) or 0)).any():
         warn(
             f"{label} is for latitude {own[0]:.2f} and longitude {own[1]:.2f}, but the data lies "

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
-from xcascade.cf.assumptions import assume
+from xcascade.cf.assumptions import note_assumption
 from xcascade.cf.axes.time import DAY
-from xcascade.cf.find import kind_of, peak_method
+from xcascade.cf.find import identify_variable, peak_method
 from xcascade.cf.units import to_celsius, to_mm
 from xcascade.errors import InputError, warn
 from xcascade.io.common.rain_variables import listed
@@ -102,7 +102,7 @@ def _is_other(name: str) -> bool:
 
 
 def _kind(name: str, units: str | None) -> str | None:
-    if exact := kind_of(xr.DataArray(0, name=name.replace(" ", "_"))):
+    if exact := identify_variable(xr.DataArray(0, name=name.replace(" ", "_"))):
         return exact
     words = re.findall(r"[^\W\d_]+", name.lower())
     if any(_NOT_AN_AMOUNT.fullmatch(word) for word in words):
@@ -131,7 +131,7 @@ def with_title(columns: list[Column], title: str) -> list[Column]:
     if len(said) != 1 or any(column.units for column in columns):
         return columns
     kind, units = said.pop()
-    assume(f"The units, {units}, are those that the table's title names.")
+    note_assumption(f"The units, {units}, are those that the table's title names.")
     if any(column.kind == kind for column in columns):
         return [replace(c, units=units) if c.kind == kind else c for c in columns]
     return [

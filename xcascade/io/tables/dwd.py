@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from xcascade.cf.assumptions import assume
+from xcascade.cf.assumptions import note_assumption
 from xcascade.cf.axes.time import DAY
 from xcascade.errors import warn
 from xcascade.io.tables.cells.dates import Fault
@@ -64,12 +64,14 @@ def from_sensors(rain: np.ndarray, spares: list[np.ndarray], label: str) -> np.n
     lacking = np.isnan(rain) & ~np.isnan(sensor)
     if lacking.sum() >= 10 or (lacking.any() and np.isnan(rain).all()):
         sentence = "Where DWD's RS is -999, the rain is that of the sensor RWH, or else RTH."
-        assume(sentence)
+        note_assumption(sentence)
         if (rain > 0).any() and (wet := sensor[lacking].sum()):
             warn(f"{label}: {sentence} That adds {wet:.1f} mm; check it against daily sums.")
         rain = np.where(lacking, sensor, rain)
     if not (rain == 0).any() and (dry := np.isnan(rain) & (falling == 0)).any():
-        assume("Where DWD's RS is -999 and RS_IND says that no rain fell, the step is dry.")
+        note_assumption(
+            "Where DWD's RS is -999 and RS_IND says that no rain fell, the step is dry."
+        )
         rain = np.where(dry, 0, rain)
     return rain
 
@@ -132,7 +134,9 @@ def _best_checked(files: list[Rows]) -> list[Rows]:
             ahead = _rank(files[a])[one] - _rank(files[b])[other]
             keep[a][one[ahead < 0]] = keep[b][other[ahead > 0]] = False
             if ahead.any():
-                assume("Where DWD's files overlap, the historical or better checked row is taken.")
+                note_assumption(
+                    "Where DWD's files overlap, the historical or better checked row is taken."
+                )
     return [rows.taken(own) for rows, own in zip(files, keep, strict=True) if own.any()]
 
 
@@ -157,7 +161,7 @@ def _in_utc(seconds: np.ndarray, label: str) -> np.ndarray:
     elif last <= _SEAM + _HOUR and (first < _SEAM - 24 * _HOUR or "_19991231" in label):
         local[:] = True
     if local.any():
-        assume("DWD's stamps through 1999 are in UTC+1 and are turned into UTC.")
+        note_assumption("DWD's stamps through 1999 are in UTC+1 and are turned into UTC.")
     return seconds - _HOUR * local
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from xcascade.cf.assumptions import assume
-from xcascade.cf.axes.durations import minutes, spelled
+from xcascade.cf.assumptions import note_assumption
+from xcascade.cf.axes.durations import format_duration, to_minutes
 from xcascade.cf.axes.time import DAY
 from xcascade.cf.units import to_mm
 from xcascade.errors import InputError, warn
@@ -87,7 +87,7 @@ def _rises(rain: np.ndarray) -> bool:
 
 
 def _step(seconds: np.ndarray, rows: Rows, options: ReadOptions) -> int | None:
-    step = rows.lead.step if options.step is None else minutes(options.step)
+    step = rows.lead.step if options.step is None else to_minutes(options.step)
     if step is None and options.wet_only:
         gaps = _gaps(seconds)
         common = int(np.gcd.reduce(gaps)) if gaps.size else 0
@@ -95,7 +95,9 @@ def _step(seconds: np.ndarray, rows: Rows, options: ReadOptions) -> int | None:
             raise InputError(
                 f"The rows of {rows.label} do not show their step. Pass step='5min' or so."
             )
-        assume(f"The step is {spelled(common // 60)}, the shortest time between two rows.")
+        note_assumption(
+            f"The step is {format_duration(common // 60)}, the shortest time between two rows."
+        )
         return common // 60
     if step and DAY % step:
         raise InputError(f"step={options.step!r} does not divide a day. Give one such as '5min'.")
@@ -112,7 +114,7 @@ def _with_step(rows: Rows, options: ReadOptions) -> Rows:
         return rows
     if off := _off_steps(rows.seconds, step, max(6 * step, 29)):
         raise InputError(
-            f"{off:,} rows of {rows.label} lie off its steps of {spelled(step)}. Check step=, or "
+            f"{off:,} rows of {rows.label} lie off its steps of {format_duration(step)}. Check step=, or "
             "sum the rows to regular steps."
             + " For tips, add wet_only=True."
             * (not options.wet_only)
@@ -157,7 +159,9 @@ def _wet_steps(whole: list[Rows], options: ReadOptions) -> list[Rows]:
         stamp = stamp if fine or shared else "end"
     elif shared and np.unique(rain[rain > 0]).size > 3:
         warn(f"{first.label}: rows with the same stamp are added. Remove any that are repeats.")
-    assume(f"Each row is rain of its own, as a tip is; the rows are summed to {spelled(step)}.")
+    note_assumption(
+        f"Each row is rain of its own, as a tip is; the rows are summed to {format_duration(step)}."
+    )
     length = 60 * step
     if fine:
         seconds = (
@@ -191,7 +195,9 @@ def _once(seconds: np.ndarray, rain: np.ndarray, label: str) -> tuple[np.ndarray
         else:
             doubtful = True
     if not keep.all():
-        assume("Stretches of rows that come twice, as in overlapping downloads, count once.")
+        note_assumption(
+            "Stretches of rows that come twice, as in overlapping downloads, count once."
+        )
     if doubtful:
         warn(
             f"The rows of {label} go back in time, and all are added. Remove those that are "
@@ -203,7 +209,7 @@ def _once(seconds: np.ndarray, rain: np.ndarray, label: str) -> tuple[np.ndarray
 
 def _increments(counts: np.ndarray) -> np.ndarray:
     """A count that falls below half was reset; a smaller fall is a gauge's noise."""
-    assume("The values are a counter's; their differences are the rain.")
+    note_assumption("The values are a counter's; their differences are the rain.")
     usual = np.median(rises) if (rises := np.diff(counts)[np.diff(counts) > 0]).size else 0
     # A single low reading, after which a high count goes on, is a dropout.
     dips = np.flatnonzero((counts[1:-1] < counts[:-2]) & (counts[2:] >= counts[:-2])) + 1

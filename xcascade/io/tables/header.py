@@ -33,7 +33,7 @@ _MOST_ROWS = 10
 
 
 @dataclass(frozen=True)
-class Header:
+class TableHeader:
     names: list[str]  # with the row of units appended, where there is one
     others: list[list[str]]  # of each column, its cells in further rows of the header
 
@@ -50,7 +50,7 @@ def split(line: str, separator: str) -> list[str]:
 
 def header_of(
     above: list[str], separator: str, sample: list[list[str]], date_column: int, label: str
-) -> Header:
+) -> TableHeader:
     width = Counter(map(_used_width, sample)).most_common(1)[0][0]
     names: list[str] = []
     units: list[str] = []
@@ -83,7 +83,7 @@ def header_of(
         name or ("" if place > date_column and not units[place] else "".join(own[-1:]))
         for place, (name, own) in enumerate(zip(names, columns, strict=True))
     ]
-    return Header(list(map(_with_units, names, units)), columns)
+    return TableHeader(list(map(_with_units, names, units)), columns)
 
 
 def _misfit(label: str, row: list[str], width: int) -> InputError:

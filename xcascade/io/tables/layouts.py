@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcascade.cf.assumptions import assume
+from xcascade.cf.assumptions import note_assumption
 from xcascade.errors import InputError
 from xcascade.io.tables import wide
 from xcascade.io.tables.cells.times import part_of
@@ -45,7 +45,7 @@ def plain(text: bytes, label: str, *, named: bool) -> Plain:
     if rows and all(map(_SWMM_ROW.fullmatch, rows)) and not any("#" in line[:1] for line in head):
         return _swmm(text, "\n".join(head))
     if rows[1:] and all(map(_LONE_STAMP.fullmatch, rows[1:])):
-        assume("Each row is one tip of the bucket, whose size is given as units=.")
+        note_assumption("Each row is one tip of the bucket, whose size is given as units=.")
         tips = ((n, f"{line}\t1") for n, line in _lines(text) if _LONE_STAMP.match(line))
         return _joined(iter([(1, "time\ttips"), *tips]), label)
     for at, line in enumerate(head):

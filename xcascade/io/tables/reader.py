@@ -7,10 +7,10 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.assumptions import assume
+from xcascade.cf.assumptions import note_assumption
 from xcascade.errors import InputError, warn
 from xcascade.io.common import archives
-from xcascade.io.common.contents import Opened
+from xcascade.io.common.contents import OpenedSource
 from xcascade.io.common.paths import is_companion
 from xcascade.io.common.read_options import ReadOptions
 from xcascade.io.tables import dwd, workbook
@@ -24,7 +24,7 @@ from xcascade.io.tables.text import MAX_ROWS, NoTable, as_utf8, open_table
 _TABLE = re.compile(r"[^.]*$|.*\.(csv|tsv|txt|dat|dly|rdb|gz)$", re.IGNORECASE)
 
 
-def open_tables(paths: list[Path], options: ReadOptions) -> list[Opened]:
+def open_tables(paths: list[Path], options: ReadOptions) -> list[OpenedSource]:
     """One dataset for each table and each station in it."""
     found = [rows for path in paths for rows in _in_file(path, options)]
     checked = dwd.reconciled([rows for rows in found if rows.quality is not None])
@@ -78,7 +78,9 @@ def _in_workbook(path: Path, options: ReadOptions) -> list[Rows]:
         longest = max(refusals, key=lambda name: len(sheets[name]), default=None)
         raise InputError(f"{path} has no cells.") if longest is None else refusals[longest]
     for name, reason in refusals.items():
-        (warn if sheets[name].count(b"\n") > 200 else assume)(f"A sheet is left out: {reason}")
+        (warn if sheets[name].count(b"\n") > 200 else note_assumption)(
+            f"A sheet is left out: {reason}"
+        )
     rain = {n: own[0] for n, own in found.items() if "pr" in own[0].values and not own[0].station}
     spans = [np.ptp(rows.seconds) for rows in rain.values()]
     if len(rain) > 1 and sum(spans) > 1.2 * np.ptp(
@@ -90,7 +92,7 @@ def _in_workbook(path: Path, options: ReadOptions) -> list[Rows]:
                 f"{path} has rain for the same times in the sheets {', '.join(rain)}. Name one "
                 "with variable=."
             )
-        assume("Each sheet is a station, since they hold rain for the same times.")
+        note_assumption("Each sheet is a station, since they hold rain for the same times.")
         return [replace(rows, station=name) for name, rows in rain.items()]
     return [rows for own in found.values() for rows in own]
 
@@ -108,7 +110,7 @@ def _beside(path: Path) -> dict[str, bytes]:
 
 def _with_dry_steps(stations: list[Rows], step: int) -> list[Rows]:
     """All gauges of a SWMM file, over the same whole days."""
-    assume("A SWMM file lists wet steps only; all others are dry.")
+    note_assumption("A SWMM file lists wet steps only; all others are dry.")
     known, length = np.concatenate([rows.seconds for rows in stations]), 60 * step
     first = known.min() - known.min() % 86_400 // length * length
     count = ((known.max() // 86_400 + 1) * 86_400 - first - 1) // length + 1
@@ -131,12 +133,12 @@ def _attrs(column: Column) -> dict[str, str]:
     return {"long_name": column.name} | ({"units": column.units} if column.units else {})
 
 
-def _opened(rows: Rows) -> Opened:
+def _opened(rows: Rows) -> OpenedSource:
     variables = {
         kind: ("time", rows.values[kind], _attrs(column)) for kind, column in rows.columns.items()
     }
     attrs = {"synthetic": "yes"} if rows.synthetic else {}
-    return Opened(
+    return OpenedSource(
         rows.label,
         xr.Dataset(variables, {"time": rows.seconds.astype("M8[s]")}, attrs),
         rows.lead.step,

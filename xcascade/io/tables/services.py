@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 
-from xcascade.cf.assumptions import assume
+from xcascade.cf.assumptions import note_assumption
 from xcascade.cf.axes.time import DAY
 from xcascade.io.tables import dwd
 from xcascade.io.tables.columns import Column, described, with_title
@@ -35,18 +35,20 @@ def columns_of(table: Table, places: list[int]) -> list[Column]:
     names = table.keys
     name, column = _service(table, names)
     if column is not None:
-        assume(f"The columns, units and stamps are those of {name}.")
+        note_assumption(f"The columns, units and stamps are those of {name}.")
         return [column(table, names, place) for place in places]
     found = with_title([described(n, table.names[n], table.others[n]) for n in places], table.title)
     if "TOA5" in table.title.upper() or {"timestamp_(ts)", "record_(rn)"} <= set(names):
-        assume("A Campbell logger stamps each row at the end of its step.")
+        note_assumption("A Campbell logger stamps each row at the end of its step.")
         return [replace(column, stamp="end", codes=(7999, -7999, 6999, -6999)) for column in found]
     if {"valid_time", "tp"} <= set(names) and any("01:00" in "".join(r) for r in table.sample):
-        assume("The hours are ERA5's, whose stamps mark the end of their step.")
+        note_assumption("The hours are ERA5's, whose stamps mark the end of their step.")
         return [replace(column, stamp="end") for column in found]
     period = [n for n, name in enumerate(names) if name.startswith("period_over_which_rain")]
     if period:
-        assume("The Bureau of Meteorology's rain days end at 09:00; sums of several are missing.")
+        note_assumption(
+            "The Bureau of Meteorology's rain days end at 09:00; sums of several are missing."
+        )
         several = (period[0], r"[2-9].*|\d\d+")
         return [replace(c, step=DAY, stamp="end", day_start="09:00", flag=several) for c in found]
     return found

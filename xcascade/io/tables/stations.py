@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from xcascade.cf.assumptions import assume
+from xcascade.cf.assumptions import note_assumption
 from xcascade.errors import InputError, warn
 from xcascade.io.common.rain_variables import listed
 from xcascade.io.common.read_options import ReadOptions
@@ -30,7 +30,7 @@ Places = dict[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _TableCells:
     fields: Fields
     ends: Fields | None  # of rows that name both ends of their interval
     values: dict[int, np.ndarray]  # by column
@@ -143,10 +143,10 @@ def _columns(table: Table, taken: set[int | None], options: ReadOptions) -> list
     ]
     columns = chosen(services.columns_of(table, places), options, table.label)
     for column in columns:
-        assume(f"The column {column.name!r} is taken as {column.kind}.")
+        note_assumption(f"The column {column.name!r} is taken as {column.kind}.")
     flags = [table.names[n] for n in places if re.search("flag|qualit|status", table.keys[n])]
     if flags and not any(column.flag for column in columns):
-        assume(f"The flags in {listed(flags)} are not applied.")
+        note_assumption(f"The flags in {listed(flags)} are not applied.")
     return columns
 
 
@@ -157,7 +157,7 @@ def _cells(
     extra: list[int],
     station: int | None,
     options: ReadOptions,
-) -> _Cells:
+) -> _TableCells:
     rain = {column.place for column in columns if column.kind == "pr"}
     codes = {column.place: (*column.codes, *options.missing) for column in columns}
     numbers = {
@@ -185,7 +185,7 @@ def _cells(
         raise NoTable(f"{table.label} has a header but no rows. Give a file with data.")
     fault = table.fault(np.concatenate(lines))
     amounts = options.wet_only and not options.running_total
-    return _Cells(
+    return _TableCells(
         time.fields(),
         date_fields(np.concatenate(ends), fault) if ends else None,
         {n: own.values(wet_only=amounts and n in rain) for n, own in numbers.items()},
@@ -204,7 +204,7 @@ def _as_documented(
     for column in columns:
         own = values[column.place]
         if column.trace is not None and (own == column.trace).any():
-            assume(f"{column.trace:g} is a trace of rain and counts as 0.")
+            note_assumption(f"{column.trace:g} is a trace of rain and counts as 0.")
             own[own == column.trace] = 0
         if column.spares:
             own[:] = dwd.from_sensors(own, [values[place] for place in column.spares], label)

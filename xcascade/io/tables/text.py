@@ -41,7 +41,7 @@ class NoTable(InputError):
 
 
 @dataclass(frozen=True)
-class Block:
+class RowBlock:
     """Some rows of a table."""
 
     cells: pd.DataFrame  # text, by column number
@@ -76,7 +76,7 @@ class Table:
         line = lines[row] if self.origins is None else self.origins[lines[row] - 1]
         return InputError(f"{self.label}, line {line}: {what}")
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[RowBlock]:
         line = self.first_line + 1
         for cells in self._split():
             lines = np.arange(line, line + len(cells))
@@ -86,7 +86,7 @@ class Table:
                 cells, lines = cells[keep], lines[keep]
             if len(cells):
                 self._check_width(cells, lines)
-                yield Block(cells, lines)
+                yield RowBlock(cells, lines)
 
     def _split(self) -> Iterator[pd.DataFrame]:
         stream = io.BytesIO(self.text)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from xcascade.cf.assumptions import assume
+from xcascade.cf.assumptions import note_assumption
 from xcascade.cf.axes.time import DAY
 from xcascade.errors import InputError
 from xcascade.io.tables.cells.dates import MONTHS, is_date
@@ -114,7 +114,9 @@ def _row_per_day(
             "clear. Write a row for each step."
         )
     end = times[0] > 0
-    assume(f"Each row is a day, and each column's time the {'end' if end else 'start'} of a step.")
+    note_assumption(
+        f"Each row is a day, and each column's time the {'end' if end else 'start'} of a step."
+    )
     dates = [n for n in front if _names_date(header[n]) or header[n].lower() == "mm"] or front[-1:]
     clocks = [f"{minutes // 60:02}:{minutes % 60:02}" for minutes in times]
 
@@ -138,7 +140,9 @@ def _days(
     if not front or (not by_month and own is None and parts.get("year") == front[-1]):
         raise InputError(f"The values of {label} are monthly, or lack a date; give daily data.")
     own = front[-1] if own is None else own
-    assume(f"Each row is a {'month' if by_month else 'day of the month'}, its values are days.")
+    note_assumption(
+        f"Each row is a {'month' if by_month else 'day of the month'}, its values are days."
+    )
     year = _year_in(title)
     for number, cells, width in rows:
         where = f"{label}, line {number}"

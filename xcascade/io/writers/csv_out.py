@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xcascade.cf.axes.time import DAY, TimeAxis
-from xcascade.cf.find import candidates
-from xcascade.cf.roles import role
-from xcascade.cf.series import rain
+from xcascade.cf.find import find_candidates
+from xcascade.cf.roles import coordinate_role
+from xcascade.cf.series import normalise_rain
 from xcascade.errors import InputError
 from xcascade.io.writers.labels import provenance, provenance_line, series_names
 
@@ -39,7 +39,7 @@ def _check(count: int, limit: int, what: str) -> None:
 
 
 def is_series(data: xr.Dataset) -> bool:
-    return "time" in data.dims and bool(candidates(data, "pr"))
+    return "time" in data.dims and bool(find_candidates(data, "pr"))
 
 
 def notes_beside(path: Path) -> tuple[Path, bool]:
@@ -71,7 +71,7 @@ def write_csv(data: xr.Dataset, path: Path) -> None:
 
 
 def _write_series(data: xr.Dataset, path: Path) -> None:
-    series = rain(data, daily=None)
+    series = normalise_rain(data, daily=None)
     _check(series.data.size, _MOST_VALUES, "values")
     _check(series.cells.size, _MOST_COLUMNS, "columns")
     names = [as_text(f"{name} (mm)") for name in series_names(series.cells)]
@@ -99,7 +99,7 @@ def _stamps(axis: TimeAxis, first: int, count: int) -> np.ndarray:
 
 def _write_rows(data: xr.Dataset, path: Path) -> None:
     data = data.drop_vars(
-        [name for name, v in data.variables.items() if role(name, v) == "mapping"]
+        [name for name, v in data.variables.items() if coordinate_role(name, v) == "mapping"]
     )
     _check(int(np.prod([float(size) for size in data.sizes.values()])), _MOST_ROWS, "rows")
     data, origin = data.compute(), provenance_line(data.attrs)

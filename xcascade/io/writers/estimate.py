@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from numcodecs import Zstd
 
-from xcascade.chunking.staging import Staging, room_needed
-from xcascade.chunking.temporary import chosen_folder, in_units, lack_of_room
+from xcascade.chunking.staging import Staging, temporary_bytes
+from xcascade.chunking.temporary import chosen_folder, describe_disk_shortage, format_bytes
 from xcascade.errors import InputError
 from xcascade.io.common.files import free_bytes
 
@@ -22,7 +22,7 @@ _PATIENCE = 20.0  # seconds after which no further chunk is tried
 
 
 def _temporary(data: xr.Dataset) -> int:
-    return room_needed([array.data for array in data.data_vars.values() if array.chunks])
+    return temporary_bytes([array.data for array in data.data_vars.values() if array.chunks])
 
 
 def _tried(data: xr.Dataset) -> tuple[float, float]:
@@ -54,7 +54,7 @@ def _time(seconds: float) -> str:
     return f"{max(seconds, 1):.0f} s"
 
 
-def estimate(data: xr.Dataset, path: Path, threads: int) -> str:
+def estimate_size(data: xr.Dataset, path: Path, threads: int) -> str:
     """What a dry run prints."""
     size, seconds = _tried(data)
     pieces = max(da.asarray(variable.data).npartitions for variable in data.data_vars.values())
@@ -62,11 +62,11 @@ def estimate(data: xr.Dataset, path: Path, threads: int) -> str:
     shape = ", ".join(f"{dim} {length:,}" for dim, length in data.sizes.items())
     room = ""
     if needed := _temporary(data):
-        room = f"Temporary data: {lack_of_room(needed, chosen_folder()) or in_units(needed)}\n"
+        room = f"Temporary data: {describe_disk_shortage(needed, chosen_folder()) or format_bytes(needed)}\n"
     return (
         f"Dimensions: {shape}\n"
-        f"Size: {in_units(data.nbytes)}, about {in_units(size)} compressed; "
-        f"{in_units(free)} are free{'' if size * _MARGIN <= free else ', so it will not fit'}\n"
+        f"Size: {format_bytes(data.nbytes)}, about {format_bytes(size)} compressed; "
+        f"{format_bytes(free)} are free{'' if size * _MARGIN <= free else ', so it will not fit'}\n"
         f"{room}Estimated time: {_time(seconds / threads)} on {threads} core{'s' * (threads > 1)}"
     )
 
@@ -76,7 +76,7 @@ def refuse_if_too_large(data: xr.Dataset, path: Path, share: float = 1.0) -> Non
     free = free_bytes(path)
     if share * data.nbytes > free and (size := share * _tried(data)[0] * _MARGIN) > free:
         raise InputError(
-            f"{path} would take about {in_units(size)} of disk space, but only {in_units(free)} "
+            f"{path} would take about {format_bytes(size)} of disk space, but only {format_bytes(free)} "
             "are free. Ask for fewer samples, cells or years, or write to a larger disk; "
             "extreme_change needs no series on disk."
         )

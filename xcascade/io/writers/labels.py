@@ -51,7 +51,7 @@ def series_labels(cells: xr.DataArray) -> list[list[str]]:
 
 def series_names(cells: xr.DataArray) -> list[str]:
     """One distinct name for each element."""
-    return distinct(["_".join(labels) or "pr" for labels in series_labels(cells)])
+    return make_distinct(["_".join(labels) or "pr" for labels in series_labels(cells)])
 
 
 def _label(dim: object, value: object) -> str:
@@ -62,7 +62,7 @@ def _label(dim: object, value: object) -> str:
     return f"{dim}{value:.7g}" if isinstance(value, np.floating) else f"{dim}{value}"
 
 
-def distinct(names: list[str]) -> list[str]:
+def make_distinct(names: list[str]) -> list[str]:
     """The names, numbered if any two differ by case at most."""
     if len({name.lower() for name in names}) == len(names):
         return names

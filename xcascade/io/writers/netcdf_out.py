@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.roles import role
+from xcascade.cf.roles import coordinate_role
 
 # Lazy results up to this size are computed first, so that no worker touches the file.
 _IN_MEMORY = 2**29
@@ -27,14 +27,14 @@ def described(data: xr.Dataset) -> xr.Dataset:
         variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
         if name in data.coords:
             variable.encoding["_FillValue"] = None
-            variable.attrs = _PLACE.get(role(name, variable), {}) | variable.attrs
+            variable.attrs = _PLACE.get(coordinate_role(name, variable), {}) | variable.attrs
             if "standard_name" not in variable.attrs:
                 variable.attrs.setdefault("long_name", str(name).replace("_", " "))
         if name == "time":
             real = {**variable.attrs, **variable.encoding}.get("calendar", "standard")
             if real in ("standard", "proleptic_gregorian", "julian"):
                 variable.attrs.setdefault("units_metadata", "leap_seconds: none")
-    mappings = [name for name, v in data.coords.items() if role(name, v) == "mapping"]
+    mappings = [name for name, v in data.coords.items() if coordinate_role(name, v) == "mapping"]
     return data.reset_coords(mappings)
 
 

@@ -7,15 +7,15 @@ import matplotlib.pyplot as plt
 import xarray as xr
 from matplotlib.figure import Figure
 
-from xcascade.io.common.files import whole_file
+from xcascade.io.common.files import write_atomically
 
 
-def saved(
+def save_figure(
     draw: Callable[[xr.Dataset], Figure], data: xr.Dataset, path: Path, overwrite: bool
 ) -> None:
     """Draw without a screen, and write the picture."""
     plt.switch_backend("agg")
     figure = draw(data)
-    with whole_file(path, overwrite) as partial:
+    with write_atomically(path, overwrite) as partial:
         figure.savefig(partial, format=path.suffix[1:].lower(), dpi=130)
     plt.close(figure)

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.axes.time import TimeAxis, day_number
-from xcascade.cf.roles import role
-from xcascade.cf.series import rain
+from xcascade.cf.roles import coordinate_role
+from xcascade.cf.series import normalise_rain
 from xcascade.errors import InputError, warn
-from xcascade.io.writers.labels import distinct, provenance_line, series_labels
+from xcascade.io.writers.labels import make_distinct, provenance_line, series_labels
 
 _MOST_GAUGES = 1000
 _MOST_VALUES = 500_000_000
@@ -46,9 +46,9 @@ def _gauge_names(cells: xr.DataArray) -> list[str]:
     labels = series_labels(cells)
     for keep_end in (False, True):
         names = [_gauge_name(own, keep_end) for own in labels]
-        if distinct(names) == names:
+        if make_distinct(names) == names:
             return names
-    names = distinct([_gauge_name(own, False) for own in labels])
+    names = make_distinct([_gauge_name(own, False) for own in labels])
     warn(
         f"The labels give no distinct names of {_LONGEST_NAME} ASCII characters, so the gauges are "
         f"numbered in the order of the data: {names[0]} is {' '.join(labels[0])}."
@@ -65,7 +65,9 @@ def _is_raw_run(data: xr.Dataset, axis: TimeAxis) -> bool:
         return False  # Its years are only counted.
     return (
         any(map(_OF_A_RUN.fullmatch, attrs))
-        or any(role(name, own) in ("scenario", "run") for name, own in data.coords.items())
+        or any(
+            coordinate_role(name, own) in ("scenario", "run") for name, own in data.coords.items()
+        )
         or axis.calendar not in ("standard", "proleptic_gregorian")
         or int(axis.years()[-1]) > date.today().year
     )
@@ -77,7 +79,7 @@ def write_swmm(data: xr.Dataset, path: Path, *, missing_as_dry: bool = False) ->
         raise InputError(
             "A SWMM file holds series of rain; write this result as .nc, .zarr or .csv."
         )
-    series = rain(data, daily=None)
+    series = normalise_rain(data, daily=None)
     if series.cells.size > _MOST_GAUGES or series.data.size > _MOST_VALUES:
         raise InputError(
             f"A SWMM file holds at most {_MOST_GAUGES:,} series and {_MOST_VALUES:,} steps in all, "

@@ -226,7 +226,7 @@ def _write_attrs(store: Path, summary: dict[str, Any], attrs: Any, *, summary_fi
     whole = {"metadata": summary | {".zattrs": attrs}, "zarr_consolidated_format": 1}
     contents = [(".zmetadata", whole), (".zattrs", attrs)]
     for name, content in contents if summary_first else reversed(contents):
-        with files.whole_file(store / name, overwrite=True) as partial:
+        with files.write_atomically(store / name, overwrite=True) as partial:
             partial.write_text(json.dumps(content, indent=2), "utf-8")
 
 

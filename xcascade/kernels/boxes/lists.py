@@ -78,7 +78,7 @@ def _empty_days(count: int) -> Days:
 
 
 @kernel
-def listed_days(
+def list_wet_days(
     rain: np.ndarray,
     temperature: np.ndarray,
     sets: np.ndarray,
@@ -106,7 +106,7 @@ def listed_days(
 
 
 @kernel
-def repeated_days(one: Days, keys: np.ndarray, length: int) -> Days:
+def repeat_days(one: Days, keys: np.ndarray, length: int) -> Days:
     """The days of one series once for each key, `length` slots apart."""
     size = one.slot.size
     days = _empty_days(size * keys.size)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xcascade.kernels.jit import kernel
-from xcascade.kernels.series.wet import Wet
+from xcascade.kernels.series.wet import WetSteps
 
 PER_MM = 1_000_000
 MISSING = -1
@@ -44,7 +44,7 @@ def _set(level: Level, at: int, day: int, box: int, volume: int) -> None:
 
 @kernel
 def finest_level(
-    wet: Wet, per_day: int, first_day: int, span: int, record_days: int, least: int
+    wet: WetSteps, per_day: int, first_day: int, span: int, record_days: int, least: int
 ) -> tuple[Level, np.ndarray]:
     """The steps of `span` days from `first_day` on, and each day's total or MISSING.
 

@@ -97,7 +97,7 @@ def fit_each(peaks: np.ndarray, method: int, years: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def variates(return_periods: np.ndarray, method: int) -> np.ndarray:
+def reduced_variates(return_periods: np.ndarray, method: int) -> np.ndarray:
     """Return periods on the scale on which a distribution without shape is a straight line."""
     out = np.empty(return_periods.size)
     for i, period in enumerate(return_periods):
@@ -120,7 +120,7 @@ def depth_at(location: float, scale: float, shape: float, variate: float) -> flo
 @kernel
 def depths_from(coefficients: np.ndarray, return_periods: np.ndarray, method: int) -> np.ndarray:
     """(series, duration, return period) depths from (series, duration, 3) coefficients."""
-    reduced = variates(return_periods, method)
+    reduced = reduced_variates(return_periods, method)
     out = np.empty((coefficients.shape[0], coefficients.shape[1], reduced.size))
     for row in range(out.shape[0]):
         for d in range(out.shape[1]):

@@ -68,7 +68,7 @@ def add_depths(fits: np.ndarray, reduced: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def without_each_year(
+def jackknife_depths(
     peaks: Peaks, method: int, valid: np.ndarray, reduced: np.ndarray
 ) -> np.ndarray:
     """Depths over (duration, return period, year left out), summed over the samples in `peaks`.
@@ -95,8 +95,8 @@ def without_each_year(
 
 
 @kernel
-def to_influences(depths: np.ndarray, valid: np.ndarray) -> None:
-    """Turn the result of `without_each_year` into each year's pull on the depth's logarithm.
+def jackknife_influences(depths: np.ndarray, valid: np.ndarray) -> None:
+    """Turn the result of `jackknife_depths` into each year's pull on the depth's logarithm.
 
     The squares of these add up to the jackknife's variance. Years without data get 0.
     """

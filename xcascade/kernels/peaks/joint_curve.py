@@ -165,7 +165,7 @@ def _bent(hours: np.ndarray, theta: float, eta: float, a: float, b: float) -> np
 
 
 @kernel
-def curves_without_each_year(
+def jackknife_joint_curve(
     peaks: Peaks,
     curves: np.ndarray,
     hours: np.ndarray,

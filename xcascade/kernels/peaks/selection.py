@@ -7,13 +7,13 @@ import numpy as np
 from xcascade.kernels.jit import kernel
 from xcascade.kernels.peaks.search import annual_peaks, largest_windows, running_totals, summary
 from xcascade.kernels.peaks.windows import UNIT, event_peaks, separate_peaks, sums_from_each
-from xcascade.kernels.series.wet import Wet
+from xcascade.kernels.series.wet import WetSteps
 
 # The last three take annual maxima.
 WINDOWS, EVENTS, GUMBEL, GEV, JOINT = range(5)
 
 
-class Search(NamedTuple):
+class PeakSearch(NamedTuple):
     """Which peaks are looked for. The arrays count steps."""
 
     method: int
@@ -30,7 +30,7 @@ class Peaks(NamedTuple):
 
 
 @kernel
-def no_peaks(series: int, durations: int, most: int) -> Peaks:
+def allocate_peaks(series: int, durations: int, most: int) -> Peaks:
     """Room for up to `most` peaks."""
     shape = (series, durations, max(most, 1))
     depth = np.empty(shape)
@@ -42,7 +42,7 @@ def no_peaks(series: int, durations: int, most: int) -> Peaks:
 def find_peaks(
     step: np.ndarray,
     volume: np.ndarray,
-    search: Search,
+    search: PeakSearch,
     floors: np.ndarray,
     wanted: int,
     counted: np.ndarray,
@@ -80,10 +80,12 @@ def find_peaks(
 
 
 @kernel
-def peaks_of_series(wet: Wet, search: Search, wanted: np.ndarray, counted: np.ndarray) -> Peaks:
+def peaks_of_series(
+    wet: WetSteps, search: PeakSearch, wanted: np.ndarray, counted: np.ndarray
+) -> Peaks:
     """The peaks of series that each have their own `wanted` and `counted`."""
     floors = np.zeros(search.widths.size)
-    out = no_peaks(wanted.size, floors.size, wanted.max())
+    out = allocate_peaks(wanted.size, floors.size, wanted.max())
     for row in range(wanted.size):
         own = slice(wet.start[row], wet.start[row + 1])
         find_peaks(
@@ -97,13 +99,16 @@ def peaks_of_samples(
     place: np.ndarray,
     volume: np.ndarray,
     origins: np.ndarray,
-    search: Search,
+    search: PeakSearch,
     floors: np.ndarray,
     wanted: int,
     counted: np.ndarray,
 ) -> Peaks:
     """The peaks of series with the same gaps that lie end to end and start at `origins`."""
-    out, steps = no_peaks(origins.size, search.widths.size, wanted), np.empty(place.size, np.int64)
+    out, steps = (
+        allocate_peaks(origins.size, search.widths.size, wanted),
+        np.empty(place.size, np.int64),
+    )
     end = 0
     for row in range(origins.size):
         begin = end

@@ -3,9 +3,9 @@
 import numpy as np
 
 from xcascade.kernels.jit import kernel
-from xcascade.kernels.peaks.selection import EVENTS, WINDOWS, Search
+from xcascade.kernels.peaks.selection import EVENTS, WINDOWS, PeakSearch
 from xcascade.kernels.peaks.windows import event_peaks, separate_peaks, sums_from_each
-from xcascade.kernels.series.wet import Wet
+from xcascade.kernels.series.wet import WetSteps
 
 
 @kernel
@@ -59,7 +59,7 @@ def _annual_floors(
 
 
 @kernel
-def _needed(wet: Wet, start: int, stop: int, search: Search, wanted: int) -> np.ndarray:
+def _needed(wet: WetSteps, start: int, stop: int, search: PeakSearch, wanted: int) -> np.ndarray:
     method, widths, gaps, year_ends = search
     keep = np.zeros(wet.step.size, np.bool_)
     for series in range(wet.start.size - 1):
@@ -84,19 +84,19 @@ def _needed(wet: Wet, start: int, stop: int, search: Search, wanted: int) -> np.
     return keep
 
 
-def thin(wet: Wet, start: int, stop: int, search: Search, wanted: int) -> Wet:
+def thin_steps(wet: WetSteps, start: int, stop: int, search: PeakSearch, wanted: int) -> WetSteps:
     """What is needed of steps `start` to `stop` to find up to `wanted` peaks."""
-    return only(wet, _needed(wet, start, stop, search, wanted))
+    return keep_entries(wet, _needed(wet, start, stop, search, wanted))
 
 
-def only(wet: Wet, keep: np.ndarray) -> Wet:
+def keep_entries(wet: WetSteps, keep: np.ndarray) -> WetSteps:
     """The entries for which `keep` is true."""
     kept = np.flatnonzero(keep)
-    return Wet(np.searchsorted(kept, wet.start), wet.step[kept], wet.volume[kept])
+    return WetSteps(np.searchsorted(kept, wet.start), wet.step[kept], wet.volume[kept])
 
 
 @kernel
-def wet_days(wet: Wet, per_day: int) -> np.ndarray:
+def count_wet_days(wet: WetSteps, per_day: int) -> np.ndarray:
     """For each series, the number of days with rain."""
     days = np.zeros(wet.start.size - 1, np.int64)
     for series in range(days.size):

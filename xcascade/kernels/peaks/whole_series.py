@@ -5,7 +5,7 @@ from numba.extending import register_jitable
 
 from xcascade.kernels.jit import kernel
 from xcascade.kernels.peaks.distributions import depths_from, fit_each
-from xcascade.kernels.peaks.selection import WINDOWS, Search, find_peaks, no_peaks
+from xcascade.kernels.peaks.selection import WINDOWS, PeakSearch, allocate_peaks, find_peaks
 
 EVENTS_PER_YEAR = 2.4
 LONGEST = 30 * 1440  # minutes
@@ -55,10 +55,10 @@ def levels_of(
         if not 0 < duration <= LONGEST or duration % step or wanted > wet:
             continue
         widths = np.full(1, np.int64(duration // step))
-        search = Search(
+        search = PeakSearch(
             np.int64(WINDOWS), widths, gaps_between(widths, step), np.full(1, rain.size)
         )
-        peaks, counted = no_peaks(np.int64(1), np.int64(1), wanted), np.ones(1, np.bool_)
+        peaks, counted = allocate_peaks(np.int64(1), np.int64(1), wanted), np.ones(1, np.bool_)
         find_peaks(
             steps[:wet], volume[:wet], search, np.zeros(1), wanted, counted, peaks, np.int64(0)
         )

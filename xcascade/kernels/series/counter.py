@@ -10,7 +10,9 @@ _SURELY_RAIN = 1.0
 
 
 @kernel
-def rises(readings: np.ndarray, follows: np.ndarray, restarts: np.ndarray) -> np.ndarray:
+def counter_increments(
+    readings: np.ndarray, follows: np.ndarray, restarts: np.ndarray
+) -> np.ndarray:
     """Amounts from one counter in mm; NaN where they cannot be known.
 
     A reading `follows` if the one before, or its restart from zero, is one step back.

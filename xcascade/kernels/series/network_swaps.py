@@ -7,7 +7,7 @@ import numpy as np
 
 from xcascade.kernels.jit import kernel
 from xcascade.kernels.noise import derive
-from xcascade.kernels.series.pair_sums import MEASURES, SUMS, describe
+from xcascade.kernels.series.pair_sums import MEASURES, SUMS, measure_pairs
 
 # The temperature falls from the geometric mean of the first swaps' effects to this share of it.
 _COOLED = 1e-2
@@ -65,7 +65,7 @@ def add_day(
 
 @kernel
 def _cost(sums: np.ndarray, targets: np.ndarray, weights: np.ndarray, actual: np.ndarray) -> float:
-    describe(sums, actual)
+    measure_pairs(sums, actual)
     cost = 0.0
     for row in range(targets.shape[0]):
         for measure in range(MEASURES):
@@ -77,7 +77,7 @@ def _cost(sums: np.ndarray, targets: np.ndarray, weights: np.ndarray, actual: np
 
 
 @kernel
-def anneal(
+def anneal_station(
     sums: np.ndarray,
     patterns: Patterns,
     amounts: np.ndarray,

@@ -68,7 +68,7 @@ def _pearson(sums: np.ndarray, pair: int, at: int) -> float:
 
 
 @kernel
-def describe(sums: np.ndarray, out: np.ndarray) -> None:
+def measure_pairs(sums: np.ndarray, out: np.ndarray) -> None:
     """Fill `out` (pair, MEASURES). The continuity ratio is the mean of its two directions."""
     for pair in range(sums.shape[0]):
         both, first, second = sums[pair, 6], sums[pair, 12], sums[pair, 14]

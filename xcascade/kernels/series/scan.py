@@ -8,7 +8,7 @@ _PIECE = 256
 
 
 @kernel
-def outside(values: np.ndarray, low: np.float32, high: np.float32) -> np.ndarray:
+def find_outside(values: np.ndarray, low: np.float32, high: np.float32) -> np.ndarray:
     """Positions of the values below `low` or above `high`; NaN is neither."""
     counts = np.zeros(-(-values.size // _PIECE), np.int32)
     for piece in range(counts.size):

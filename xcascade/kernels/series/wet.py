@@ -13,7 +13,7 @@ _WORD = 32
 _BITS = np.uint32(1) << np.arange(_WORD, dtype=np.uint32)
 
 
-class Wet(NamedTuple):
+class WetSteps(NamedTuple):
     """Series `s` holds the entries `start[s]` to `start[s + 1]`, in order of time."""
 
     start: np.ndarray  # int64
@@ -70,7 +70,7 @@ def _collect(
     marks: np.ndarray,
     missing: np.ndarray,
     gaps: bool,
-    out: Wet,
+    out: WetSteps,
 ) -> None:
     outer, steps, inner = values.shape
     filled = out.start.copy()
@@ -100,7 +100,7 @@ def _collect(
 
 def wet_steps(
     block: np.ndarray, per_day: int, first_day: int, *, gaps: bool
-) -> tuple[Wet, np.ndarray]:
+) -> tuple[WetSteps, np.ndarray]:
     """The wet steps of a (time, *cells) block, and its missing steps by (series, day).
 
     No value may be negative. With `gaps`, missing steps are listed too.
@@ -123,13 +123,15 @@ def wet_steps(
     else:
         entries -= missing.sum(axis=1, dtype=np.int64)
     start = np.concatenate([[0], np.cumsum(entries)])
-    wet = Wet(start, np.empty(start[-1], np.int64), np.empty(start[-1], np.float32))
+    wet = WetSteps(start, np.empty(start[-1], np.int64), np.empty(start[-1], np.float32))
     _collect(values, per_day, first_day * per_day, marks, missing, gaps, wet)
     return wet, missing
 
 
 @kernel
-def _append(part: Wet, first: np.ndarray, last: np.ndarray, filled: np.ndarray, out: Wet) -> None:
+def _append(
+    part: WetSteps, first: np.ndarray, last: np.ndarray, filled: np.ndarray, out: WetSteps
+) -> None:
     for series in range(filled.size):
         at = filled[series]
         for i in range(first[series], last[series]):
@@ -140,21 +142,21 @@ def _append(part: Wet, first: np.ndarray, last: np.ndarray, filled: np.ndarray, 
 
 
 @kernel
-def _find(part: Wet, step: int) -> np.ndarray:
+def _find(part: WetSteps, step: int) -> np.ndarray:
     found = part.start[:-1].copy()
     for series in range(found.size):
         found[series] += np.searchsorted(part.step[found[series] : part.start[series + 1]], step)
     return found
 
 
-def join(parts: Sequence[Wet], start: int, stop: int) -> Wet:
+def join_stretches(parts: Sequence[WetSteps], start: int, stop: int) -> WetSteps:
     """Steps `start` to `stop` of consecutive stretches of the same series."""
     ranges = [(_find(part, start), _find(part, stop)) for part in parts]
     lengths = np.sum([last - first for first, last in ranges], axis=0)
     offsets = np.concatenate([[0], np.cumsum(lengths)])
     if len(parts) == 1 and offsets[-1] == parts[0].step.size:
         return parts[0]
-    out = Wet(offsets, np.empty(offsets[-1], np.int64), np.empty(offsets[-1], np.float32))
+    out = WetSteps(offsets, np.empty(offsets[-1], np.int64), np.empty(offsets[-1], np.float32))
     filled = offsets[:-1].copy()
     for part, (first, last) in zip(parts, ranges, strict=True):
         _append(part, first, last, filled, out)
@@ -162,7 +164,7 @@ def join(parts: Sequence[Wet], start: int, stop: int) -> Wet:
 
 
 @kernel
-def interleave(
+def interleave_stretches(
     firsts: np.ndarray,
     lasts: np.ndarray,
     origins: np.ndarray,
@@ -170,13 +172,15 @@ def interleave(
     volumes: np.ndarray,
     low: int,
     high: int,
-) -> Wet:
+) -> WetSteps:
     """Steps `low` to `high` of series whose stretches lie apart in `steps` and `volumes`.
 
     `firsts` and `lasts` are over (series, stretch). The steps of a stretch count from its origin.
     """
     (series, stretches), size = firsts.shape, lasts.sum() - firsts.sum()
-    out = Wet(np.zeros(series + 1, np.int64), np.empty(size, np.int64), np.empty(size, np.float32))
+    out = WetSteps(
+        np.zeros(series + 1, np.int64), np.empty(size, np.int64), np.empty(size, np.float32)
+    )
     at = 0
     for s in range(series):
         for k in range(stretches):
@@ -190,4 +194,4 @@ def interleave(
                 out.volume[np.uint64(at + i)] = volumes[np.uint64(first + i)]
             at += last - first
         out.start[s + 1] = at
-    return Wet(out.start, out.step[:at], out.volume[:at])
+    return WetSteps(out.start, out.step[:at], out.volume[:at])

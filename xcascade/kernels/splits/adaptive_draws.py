@@ -61,7 +61,7 @@ _SET, _ROW, _SPARE, _NUMBER, _BOX, _OWNER, _WORDS = range(0, 7 * PIECE, PIECE)
 _STRIDE = 32
 
 
-class Tables(NamedTuple):
+class AdaptiveTables(NamedTuple):
     """The parameters, flat. Each has the draws of all levels as its first axis."""
 
     place: np.ndarray  # float32 (draw, (set, turn, size, term) flattened)
@@ -258,7 +258,7 @@ def _split_piece(
     w: np.ndarray,
     boxes: int,
     second: int,
-    tables: Tables,
+    tables: AdaptiveTables,
     parts: int,
     cuts: int,
     wettest: int,
@@ -343,7 +343,7 @@ def split(
     boxes: Boxes,
     noise: np.ndarray,
     days: DayTerms,
-    tables: Tables,
+    tables: AdaptiveTables,
     per_day: int,
     parts: int,
     cuts: int,

@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.plot.figures import COLOURS
-from xcascade.products.design_table import spelled_on
+from xcascade.products.design_table import format_axis_value
 
 TODAY = "#555555"
 _TICKS = (5, 15, 60, 360, 1440, 4320)
@@ -54,7 +54,7 @@ def curves(ax: Axes, climate: xr.Dataset, limits: tuple[float, float]) -> None:
         else:
             ax.vlines(lengths, *ends, color=tint, alpha=0.3, linewidth=5)
         ax.plot(lengths, own["present_depth"], "--", color=tint, lw=1, marker=marker, mfc="w")
-        label = spelled_on("return_period", round(years, 1))
+        label = format_axis_value("return_period", round(years, 1))
         ax.plot(lengths, own["depth"], color=tint, marker=marker, label=label)
     ax.plot([], [], color=TODAY, label="future, with range")
     ax.plot([], [], "--", color=TODAY, lw=1, label="today")
@@ -73,7 +73,7 @@ def storm(ax: Axes, blocks: list[np.ndarray], step: int) -> None:
     ax.stairs(today, edges, fill=True, color="0.8")
     for number, own in enumerate(futures):
         ax.stairs(own, edges, color=colour(number), linewidth=1.3)
-    ax.set(xlabel="Minutes from the start", ylabel=f"Rain in {spelled(step)} (mm)")
+    ax.set(xlabel="Minutes from the start", ylabel=f"Rain in {format_duration(step)} (mm)")
     ax.set(xlim=(0, edges[-1]), ylim=(0, 1.08 * np.max(blocks)))
     ax.grid(axis="y")
 
@@ -97,7 +97,7 @@ def agreement(ax: Axes, depths: xr.Dataset, observed: str) -> None:
     """The depths that were observed as dots, and the cascade's as lines."""
     for number, years in enumerate(depths["return_period"].values):
         own = depths.sel(return_period=years).dropna("duration")
-        label = spelled_on("return_period", round(years, 1))
+        label = format_axis_value("return_period", round(years, 1))
         ax.plot(own["duration"], own["simulated"], color=colour(number), label=label)
         ax.plot(own["duration"], own["observed"], "o", color=colour(number), markersize=4)
     ax.plot([], [], "o", color=TODAY, markersize=4, label=observed)
@@ -112,6 +112,6 @@ def _durations(ax: Axes, lengths: list[int]) -> None:
     ticks = [tick for tick in _TICKS if lengths[0] <= tick <= lengths[-1]]
     ticks = ticks if len(ticks) > 1 else sorted({lengths[0], lengths[-1]})
     ax.set(xscale="log", xlabel="Duration")
-    ax.set_xticks(ticks, [spelled(tick) for tick in ticks])
+    ax.set_xticks(ticks, [format_duration(tick) for tick in ticks])
     ax.xaxis.set_minor_locator(NullLocator())
     ax.grid()

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from xcascade.cf.axes.durations import spelled
-from xcascade.products.design_table import AXES, ENDS, spelled_on
+from xcascade.cf.axes.durations import format_duration
+from xcascade.products.design_table import AXES, ENDS, format_axis_value
 from xcascade.products.report import figures, wording
 from xcascade.products.storms import SHAPES
 from xcascade.products.study.parts import PUBLISHED_RATE, climates, headline, main_part
@@ -37,7 +37,7 @@ _SOURCES = {
 }
 
 
-def page(study: Study) -> str:
+def render_report(study: Study) -> str:
     """One HTML page that needs no other file, no script and no network."""
     environment = Environment(
         loader=PackageLoader(__package__, "."),
@@ -48,8 +48,8 @@ def page(study: Study) -> str:
     )
     environment.filters |= {
         "number": lambda value, form: format(value, form).replace("-", "−").replace("nan", "–"),
-        "duration": lambda length: spelled(int(length)),
-        "years": lambda years: spelled_on("return_period", round(years, 2)),
+        "duration": lambda length: format_duration(int(length)),
+        "years": lambda years: format_axis_value("return_period", round(years, 2)),
     }
     environment.tests["known"] = lambda value: bool(np.isfinite(value))
     results, plan = study.results, study.plan

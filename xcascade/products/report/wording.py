@@ -3,7 +3,7 @@
 from importlib.metadata import version
 from platform import python_version
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.cf.provenance import file_names
 from xcascade.generators.ready import READY
 from xcascade.products.study.place import km_between, written
@@ -46,7 +46,7 @@ def range_claims(study: Study) -> list[str]:
             "lies off that duration's own maxima)"
         )
         if "route" in results["source"]:
-            today += f", with the cascade's error up to {spelled(plan.route.gauge_step)}"
+            today += f", with the cascade's error up to {format_duration(plan.route.gauge_step)}"
     elif bounded.all():
         today = "the bounds that today's table states, taken as they are"
     else:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.cf.axes.time import DAY
 from xcascade.errors import InputError
-from xcascade.products.design_table import AXES, spelled_on
+from xcascade.products.design_table import AXES, format_axis_value
 from xcascade.products.study.gauge import Gauge
 from xcascade.products.study.journal import Journal
 from xcascade.products.study.route import Route, split
@@ -25,7 +25,7 @@ _POOR = 20
 
 
 @dataclass(frozen=True)
-class Check:
+class CascadeCheck:
     how: str
     # `observed` and `simulated` in mm over duration and return period.
     depths: xr.Dataset | None = None
@@ -40,14 +40,16 @@ class Check:
         return float(100 * abs(self.depths["simulated"] / self.depths["observed"] - 1).mean())
 
 
-def checked(route: Route, gauge: Gauge, params: xr.Dataset, seed: int, journal: Journal) -> Check:
+def checked(
+    route: Route, gauge: Gauge, params: xr.Dataset, seed: int, journal: Journal
+) -> CascadeCheck:
     if route.name == "daily":
-        return Check("A daily record cannot show how well the cascade does within the day.")
+        return CascadeCheck("A daily record cannot show how well the cascade does within the day.")
     if route.name == "table":
         depths = xr.Dataset(
             {"observed": params["table_depth"], "simulated": params["matched_depth"]}
         )
-        return Check(
+        return CascadeCheck(
             "The daily record was split by the cascade and compared with the official table. The "
             "cascade was matched to that table, so this is no independent test: before matching, "
             f"it was off by {params.attrs['table_error_before']:.0f} % on average. "
@@ -58,10 +60,10 @@ def checked(route: Route, gauge: Gauge, params: xr.Dataset, seed: int, journal: 
         check = _validated(route, gauge, params, seed)
     except InputError as error:
         journal.caution(f"The cascade could not be tested on the gauge. {error}")
-        return Check(journal.cautions[-1])
+        return CascadeCheck(journal.cautions[-1])
     if check.error > _POOR:
         assert check.depths is not None
-        periods = " and ".join(spelled_on(AXES[1], t) for t in check.depths[AXES[1]].values)
+        periods = " and ".join(format_axis_value(AXES[1], t) for t in check.depths[AXES[1]].values)
         journal.caution(
             f"The cascade misses the gauge's depths for {periods} by {check.error:.0f} % on "
             "average, so it may not suit this climate, and the change factors are doubtful."
@@ -69,7 +71,7 @@ def checked(route: Route, gauge: Gauge, params: xr.Dataset, seed: int, journal: 
     return check
 
 
-def _validated(route: Route, gauge: Gauge, params: xr.Dataset, seed: int) -> Check:
+def _validated(route: Route, gauge: Gauge, params: xr.Dataset, seed: int) -> CascadeCheck:
     step = int(np.lcm(route.step, route.gauge_step))
     # Every day of a climate run has a temperature, so the others would test something else.
     days = gauge.paired_days
@@ -88,7 +90,7 @@ def _validated(route: Route, gauge: Gauge, params: xr.Dataset, seed: int) -> Che
         report = validate(record, measures=groups + warm, samples=_SAMPLES, **trial, **levels)
     else:
         how = (
-            f"Each day's total was split into steps of {spelled(step)} by the cascade, and the "
+            f"Each day's total was split into steps of {format_duration(step)} by the cascade, and the "
             "result compared with what was measured. Shorter steps cannot be checked here, and "
             "the test is independent only if the parameters were fitted elsewhere."
         )
@@ -103,4 +105,4 @@ def _validated(route: Route, gauge: Gauge, params: xr.Dataset, seed: int) -> Che
         for row in rows
         if np.isfinite(row["error"])
     ]
-    return Check(how, report[list(names)].rename(names).reset_coords(drop=True), measures)
+    return CascadeCheck(how, report[list(names)].rename(names).reset_coords(drop=True), measures)

@@ -5,7 +5,7 @@ import xarray as xr
 
 from xcascade.cf.axes.durations import STANDARD
 from xcascade.ensemble.agreement import median_with_range
-from xcascade.products.design_table import AXES, ENDS, described, never_falling
+from xcascade.products.design_table import AXES, ENDS, make_monotonic, redescribe
 
 # Below this warming in K, a change per kelvin is mostly noise.
 _LEAST_WARMING = 1.0
@@ -68,21 +68,21 @@ def future_table(today: xr.Dataset, median: xr.Dataset) -> xr.Dataset:
     """The errors of today's depth and of the factor are independent, so their squares add."""
     factor = {end: median[f"factor{end}"] for end in ENDS}
     product = factor[""] * today["depth"]
-    slope = never_falling(today["depth"]) ** _LEAST_RISE
-    depth = {"": never_falling(product / slope) * slope}
+    slope = make_monotonic(today["depth"]) ** _LEAST_RISE
+    depth = {"": make_monotonic(product / slope) * slope}
     for sign, end in ((-1, "_lower"), (1, "_upper")):
         of_today = np.log((today[f"depth{end}"] / today["depth"]).fillna(1))
         margin = np.hypot(np.log(factor[end] / factor[""]), of_today)
-        depth[end] = never_falling(depth[""] * np.exp(sign * margin) / slope) * slope
+        depth[end] = make_monotonic(depth[""] * np.exp(sign * margin) / slope) * slope
     table = xr.Dataset()
     for end, words in ENDS.items():
-        table[f"depth{end}"] = described(depth[end], f"{words}future design depth", "mm")
-        table[f"present_depth{end}"] = described(
+        table[f"depth{end}"] = redescribe(depth[end], f"{words}future design depth", "mm")
+        table[f"present_depth{end}"] = redescribe(
             today[f"depth{end}"], f"{words}design depth of today", "mm"
         )
-        table[f"factor{end}"] = described(factor[end], f"{words}change factor", "1")
+        table[f"factor{end}"] = redescribe(factor[end], f"{words}change factor", "1")
     raised = (depth[""] - product).round(9)
-    table["raised_by"] = described(raised, "added to keep the table rising", "mm")
+    table["raised_by"] = redescribe(raised, "added to keep the table rising", "mm")
     return table
 
 
@@ -93,7 +93,7 @@ def with_route_error(today: xr.Dataset, margin: xr.DataArray) -> xr.Dataset:
     depth, widened = today["depth"], today.copy()
     for sign, name in ((-1, "depth_lower"), (1, "depth_upper")):
         both = np.hypot(np.log(today[name] / depth), margin)
-        widened[name] = never_falling(depth * np.exp(sign * both))
+        widened[name] = make_monotonic(depth * np.exp(sign * both))
     return widened
 
 
@@ -106,11 +106,11 @@ def about_runs(change: xr.Dataset, members: xr.Dataset) -> xr.Dataset:
     warm = "share of rain on days warmer than 99 % of the fit's wet days"
     count = members["factor"].notnull().any(AXES).sum("member").astype(np.int32)
     found = {
-        "member_factor": described(members["factor"], "change factor of each run", "1"),
-        "warming": described(warming, "local warming from the reference period", "K"),
-        "change_per_kelvin_compounded": described(rate, "compounded change per kelvin", "% K-1"),
-        "too_warm": described(own["too_warm"].median("member"), warm, "1"),
-        "runs": described(count, "runs with a value", "1"),
+        "member_factor": redescribe(members["factor"], "change factor of each run", "1"),
+        "warming": redescribe(warming, "local warming from the reference period", "K"),
+        "change_per_kelvin_compounded": redescribe(rate, "compounded change per kelvin", "% K-1"),
+        "too_warm": redescribe(own["too_warm"].median("member"), warm, "1"),
+        "runs": redescribe(count, "runs with a value", "1"),
     }
     for name in ("warming", "change_per_kelvin_compounded"):
         found[name].attrs["units_metadata"] = "temperature: difference"

@@ -12,7 +12,7 @@ import xarray as xr
 from xcascade.cf.axes.time import DAY
 from xcascade.cf.find import find_rain, find_time, temperature_kinds
 from xcascade.cf.provenance import READ_FROM, file_names
-from xcascade.cf.series import Hints, Series, rain, rain_attrs
+from xcascade.cf.series import Hints, Series, normalise_rain, rain_attrs
 from xcascade.errors import InputError
 from xcascade.extremes.change import Span
 from xcascade.io.overview import overview
@@ -102,7 +102,7 @@ def read_gauge(request: Request, predictor: str | None, journal: Journal) -> Gau
     if (place := place_of(own)) is None and (place := request.near) is not None:
         own = own.assign_coords(lat=place[0], lon=place[1])
         journal.assumed.append(f"The gauge has no coordinates and is put at {written(place)}.")
-    series = rain(own, hints, daily=None)
+    series = normalise_rain(own, hints, daily=None)
     seen = overview(own, hints)
     assert seen is not None
     journal.say(f"Read {seen.line()}")

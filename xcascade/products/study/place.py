@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.space.grid import great_circle, lat_lon, unit_vectors
-from xcascade.cf.space.select import by_labels, by_places
+from xcascade.cf.space.grid import great_circle_km, lat_lon, unit_vectors
+from xcascade.cf.space.select import select_labels, select_nearest
 from xcascade.errors import InputError
 from xcascade.products.study.request import Place
 
@@ -25,7 +25,7 @@ def place_of(data: xr.Dataset | xr.DataArray) -> Place | None:
 def km_between(one: Place | None, other: Place | None) -> float | None:
     if one is None or other is None:
         return None
-    return float(great_circle(unit_vectors(*np.array(one)), unit_vectors(*np.array(other))))
+    return float(great_circle_km(unit_vectors(*np.array(one)), unit_vectors(*np.array(other))))
 
 
 def written(place: Place) -> str:
@@ -38,7 +38,7 @@ def at_one_place(
 ) -> xr.Dataset:
     """`data` by its `labels`; if one of `dims` is then still longer than 1, the nearest cell."""
     for name, label in labels.items():
-        data = by_labels(data, name, label)
+        data = select_labels(data, name, label)
     if not (many := [dim for dim in dims if data.sizes[dim] > 1]):
         return data
     some = ", ".join(map(str, data[many[0]].values[:5])) + ", ..." * (data.sizes[many[0]] > 5)
@@ -47,7 +47,7 @@ def at_one_place(
         remedy += ", or --near LAT,LON" * (lat_lon(data) is not None)
         raise InputError(f"There are several places in {what}. Choose one with {remedy}.")
     try:
-        data = by_places(data, [near])
+        data = select_nearest(data, [near])
     except InputError as error:
         raise InputError(
             f"No place in {what} lies at {written(near)}. {error} To use one regardless, name "

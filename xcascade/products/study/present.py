@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from xcascade.cf.axes.durations import STANDARD, spelled
+from xcascade.cf.axes.durations import STANDARD, format_duration
 from xcascade.errors import InputError
 from xcascade.extremes.change import Span
 from xcascade.extremes.frequency import Frequency
 from xcascade.extremes.levels import return_levels
 from xcascade.io.published.present_depths import present_depths
-from xcascade.products.design_table import AXES, ENDS, interpolated, spelled_on
+from xcascade.products.design_table import AXES, ENDS, format_axis_value, interpolate_table
 from xcascade.products.study.gauge import Gauge
 from xcascade.products.study.journal import Journal
 from xcascade.products.study.request import LONGEST, Place, Request
@@ -83,7 +83,7 @@ class Present:
         table = self.official
         assert table is not None
         values = table if name == "depth" else table.coords.get(name, table * np.nan)
-        return interpolated(
+        return interpolate_table(
             values.reset_coords(drop=True),
             self.labels,
             "table of --present",
@@ -110,7 +110,7 @@ def planned(
     for length in [*(asked["duration"] or ()), *(storms["duration"] or ())]:
         if length < step or (official is None and length % step):
             raise InputError(
-                f"The duration {spelled(length)} is no multiple of {spelled(step)}, the finest "
+                f"The duration {format_duration(length)} is no multiple of {format_duration(step)}, the finest "
                 "step that this gauge and cascade give. Ask for another."
             )
     if official is None:
@@ -141,7 +141,7 @@ def planned(
 def _usable(table: xr.DataArray, step: int, request: Request, journal: Journal) -> Labels:
     limits = {"duration": (step, LONGEST), "return_period": (0.999, _RETURN_PERIODS[-1] * 1.01)}
     reasons = {
-        "duration": f"the change is known from {spelled(step)} to 7 days",
+        "duration": f"the change is known from {format_duration(step)} to 7 days",
         "return_period": "by default the change is given from 1 to 100 years",
     }
     asked = {"duration": request.durations, "return_period": request.return_periods}
@@ -152,7 +152,7 @@ def _usable(table: xr.DataArray, step: int, request: Request, journal: Journal) 
         if not usable[axis] and not asked[axis]:
             raise InputError(f"No part of the table of --present can be used: {reasons[axis]}.")
         if not asked[axis] and (rest := [label for label in own if label not in usable[axis]]):
-            names = ", ".join(spelled_on(axis, round(label, 2)) for label in rest)
+            names = ", ".join(format_axis_value(axis, round(label, 2)) for label in rest)
             journal.left_out.append(f"Today's depths for {names}: {reasons[axis]}.")
     return usable
 

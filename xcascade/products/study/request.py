@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from xcascade.cf.axes.durations import all_minutes, spelled
+from xcascade.cf.axes.durations import format_duration, list_minutes
 from xcascade.cf.credentials import without_credentials
 from xcascade.disaggregation.simulation import sample_range
 from xcascade.errors import InputError
@@ -138,9 +138,9 @@ def checked_place(near: Any) -> Place:
 def _labels(name: str, given: Iterable[Any]) -> list[Any]:
     """Minutes or years, in rising order."""
     if name.endswith("durations"):
-        labels: list[Any] = sorted(all_minutes(given))
+        labels: list[Any] = sorted(list_minutes(given))
         if labels[-1] > LONGEST:
-            raise InputError(f"{name} has {spelled(labels[-1])}; the limit is 7 days.")
+            raise InputError(f"{name} has {format_duration(labels[-1])}; the limit is 7 days.")
     else:
         try:
             labels = np.unique(np.array(given, float)).tolist()

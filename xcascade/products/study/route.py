@@ -5,12 +5,12 @@ from math import lcm
 
 import xarray as xr
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.cf.axes.time import DAY
 from xcascade.disaggregation.disaggregate import disaggregate
 from xcascade.disaggregation.fit import fit
 from xcascade.errors import InputError
-from xcascade.generators.parameters import Parameters, load
+from xcascade.generators.parameters import Parameters, load_parameters
 from xcascade.generators.ready import READY, RouteError, route_error
 from xcascade.products.study.gauge import Gauge
 from xcascade.products.study.journal import Journal
@@ -47,7 +47,7 @@ class Route:
         return route_error(f"{self.gauge_step // 60}h" if self.name == "hourly" else self.name)
 
     def sentence(self) -> str:
-        record = f"a gauge with steps of {spelled(self.gauge_step)}"
+        record = f"a gauge with steps of {format_duration(self.gauge_step)}"
         return {
             "fine": f"Fine gauge: {record}, and a cascade {self.origin}.",
             "hourly": f"Hourly gauge: {record}, split further by a cascade {self.origin}.",
@@ -74,7 +74,7 @@ class Route:
 
 def split(record: xr.Dataset, gauge: Gauge, params: xr.Dataset, **options: int) -> xr.Dataset:
     """Lazy, so that only a few samples are held at a time."""
-    warmth = gauge.warmth() if load(params).generator.predictor else None
+    warmth = gauge.warmth() if load_parameters(params).generator.predictor else None
     return disaggregate(record.chunk(), params, temperature=warmth, **options)  # type: ignore[arg-type]
 
 
@@ -85,7 +85,7 @@ def route_of(gauge: Gauge, given: Parameters | None, request: Request, journal: 
         return Route("fine", own, own, None, "fitted on it ('adaptive')")
     source = READY[0] if given is None else names_of(request.params)[0]
     origin = f"with the parameters {source}"
-    params = given or load(source)
+    params = given or load_parameters(source)
     steps = params.generator.steps()
     step = min((step for step in steps if step >= _USUAL_STEP), default=max(steps))
     if params.generator.predictor is None:
@@ -97,7 +97,9 @@ def route_of(gauge: Gauge, given: Parameters | None, request: Request, journal: 
         return Route("fine", own, step, params, origin)
     coarse = next(length for length in _SPLIT_STEPS if length % own == 0)
     if coarse != own:
-        journal.assumed.append(f"Steps of {spelled(own)} are summed to {spelled(coarse)}.")
+        journal.assumed.append(
+            f"Steps of {format_duration(own)} are summed to {format_duration(coarse)}."
+        )
     if coarse < DAY:
         return Route("hourly", coarse, step, params, origin)
     if request.present is not None:

@@ -11,8 +11,8 @@ import xarray as xr
 from dask.base import tokenize
 
 from xcascade.cf.find import find_rain, find_time, temperature_kinds
-from xcascade.cf.roles import role
-from xcascade.cf.series import rain
+from xcascade.cf.roles import coordinate_role
+from xcascade.cf.series import normalise_rain
 from xcascade.ensemble.agreement import member_dims
 from xcascade.ensemble.runs import change_of_selection
 from xcascade.errors import InputError
@@ -104,7 +104,7 @@ def open_runs(
     }
     cell = _at_place(sample, labels, near)
     if isinstance(found, xr.Dataset):
-        series = rain(cell.chunk(), daily=True)
+        series = normalise_rain(cell.chunk(), daily=True)
         years = [set(series.axis.years()[series.present].tolist())]
     if not has_predictor:
         raise InputError(
@@ -159,7 +159,7 @@ def _as_ensemble(data: xr.Dataset) -> xr.Dataset:
     """With the dimensions scenario and member, also for a single run."""
     if len(dims := member_dims(data)) > 1:
         raise InputError(f"The runs lie along {' and '.join(dims)}; stack these into 'member'.")
-    scenarios = [str(dim) for dim in data.dims if role(dim, data[dim]) == "scenario"]
+    scenarios = [str(dim) for dim in data.dims if coordinate_role(dim, data[dim]) == "scenario"]
     unnamed = {"scenario": str(data.attrs.get("experiment_id", "future")), "member": "run"}
     if unnamed["scenario"] == "historical":
         unnamed["scenario"] = "future"

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xcascade.disaggregation.fit import fit
 from xcascade.errors import InputError
-from xcascade.products.design_table import AXES, described, spelled_on
+from xcascade.products.design_table import AXES, format_axis_value, redescribe
 from xcascade.products.study.gauge import Gauge
 from xcascade.products.study.journal import Journal
 from xcascade.products.study.route import Route
@@ -76,11 +76,11 @@ def of_refits(
 
 def spread_table(ratios: Ratios, depth: xr.DataArray) -> xr.Dataset:
     """In % of the future `depth` of one duration and return period, over `source`."""
-    event = ", ".join(spelled_on(axis, depth[axis].item()) for axis in AXES)
+    event = ", ".join(format_axis_value(axis, depth[axis].item()) for axis in AXES)
     nothing, table = 0 * depth.reset_coords(drop=True), xr.Dataset()
     for side, end in enumerate(("lower", "upper")):
         ends = xr.concat([nothing + 100 * (pair[side] - 1) for pair in ratios.values()], "source")
         text = f"{end} end of the spread of the future depth of {event} from one source"
-        table[f"spread_{end}"] = described(ends, text, "%")
+        table[f"spread_{end}"] = redescribe(ends, text, "%")
     names = np.array(list(ratios), object)
     return table.assign_coords(source=("source", names, {"long_name": "source of uncertainty"}))

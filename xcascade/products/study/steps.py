@@ -9,15 +9,15 @@ import xarray as xr
 
 from xcascade._version import __version__
 from xcascade.cf.axes.time import DAY
-from xcascade.cf.provenance import file_names, parameters_named
+from xcascade.cf.provenance import describe_parameters, file_names
 from xcascade.ensemble.warming_levels import CREDIT, checked_periods, period_label
 from xcascade.errors import InputError, InputWarning
 from xcascade.extremes.change import Span
 from xcascade.extremes.frequency import Frequency
-from xcascade.generators.parameters import load
+from xcascade.generators.parameters import load_parameters
 from xcascade.products.design_table import AXES, DESIGN_FORMAT
 from xcascade.products.study import future, spread
-from xcascade.products.study.check import Check, checked
+from xcascade.products.study.check import CascadeCheck, checked
 from xcascade.products.study.gauge import Gauge, read_gauge
 from xcascade.products.study.journal import Journal
 from xcascade.products.study.parts import PUBLISHED_RATE, headline, nearest
@@ -35,7 +35,7 @@ _LEAST_FACTOR = 0.98
 
 
 @dataclass(frozen=True)
-class Plan:
+class StudyPlan:
     """Everything that is known before the work starts."""
 
     request: Request
@@ -51,15 +51,15 @@ class Plan:
 
 @dataclass(frozen=True)
 class Study:
-    plan: Plan
+    plan: StudyPlan
     results: xr.Dataset
     storms: list[Storm]
-    check: Check
+    check: CascadeCheck
     journal: Journal
 
 
-def plan_of(request: Request, journal: Journal) -> Plan:
-    given = None if request.params is None else load(request.params)
+def plan_study(request: Request, journal: Journal) -> StudyPlan:
+    given = None if request.params is None else load_parameters(request.params)
     gauge = read_gauge(request, given.generator.predictor if given else None, journal)
     route = route_of(gauge, given, request, journal)
     site = request.near or gauge.place
@@ -70,7 +70,7 @@ def plan_of(request: Request, journal: Journal) -> Plan:
     runs = open_runs(request.runs, dict(request.select), gauge.selected, site, predictor)
     reference = _reference(request, present, runs, journal)
     observed, bias = _adjustment(request, gauge, runs, journal)
-    return Plan(request, gauge, route, present, runs, reference, storms, observed, bias)
+    return StudyPlan(request, gauge, route, present, runs, reference, storms, observed, bias)
 
 
 def _reference(request: Request, present: Present, runs: Runs, journal: Journal) -> Span:
@@ -134,7 +134,7 @@ def _adjustment(
     return arguments, "adjusted to the gauge's {}-{} by quantile delta mapping".format(*span)
 
 
-def carried_out(plan: Plan, journal: Journal) -> Study:
+def run_study(plan: StudyPlan, journal: Journal) -> Study:
     request, gauge, route, present = plan.request, plan.gauge, plan.route, plan.present
     with journal.stage("Fitting the cascade"):
         params = route.parameters(gauge, present.official)
@@ -183,7 +183,7 @@ def carried_out(plan: Plan, journal: Journal) -> Study:
     return Study(plan, results, storms_of(table, plan.storms, request), check, journal)
 
 
-def _change(plan: Plan, params: xr.Dataset, samples: int, **options: Any) -> xr.Dataset:
+def _change(plan: StudyPlan, params: xr.Dataset, samples: int, **options: Any) -> xr.Dataset:
     return plan.runs.change(
         params,
         reference=plan.reference,
@@ -196,7 +196,9 @@ def _change(plan: Plan, params: xr.Dataset, samples: int, **options: Any) -> xr.
     )
 
 
-def _labelled(table: xr.Dataset, plan: Plan, change: xr.Dataset, params: xr.Dataset) -> xr.Dataset:
+def _labelled(
+    table: xr.Dataset, plan: StudyPlan, change: xr.Dataset, params: xr.Dataset
+) -> xr.Dataset:
     request, present = plan.request, plan.present
     # The factors rest on the runs' periods, and today's depths on the gauge or an agency's record.
     years = min(float(change["years"].max()), float(change["reference_years"].max()))
@@ -224,7 +226,7 @@ def _labelled(table: xr.Dataset, plan: Plan, change: xr.Dataset, params: xr.Data
         "xcascade_design_format": DESIGN_FORMAT,
         "xcascade_input": file_names([*names_of(request.gauge), *names_of(request.runs)]),
         "xcascade_generator": params.attrs["xcascade_generator"],
-        "xcascade_parameters": parameters_named(params),
+        "xcascade_parameters": describe_parameters(params),
         "xcascade_seed": request.seed,
         "samples": request.samples,
         "confidence": request.confidence,

@@ -7,10 +7,10 @@ from itertools import product
 
 import xarray as xr
 
-from xcascade.cf.axes.durations import spelled
+from xcascade.cf.axes.durations import format_duration
 from xcascade.errors import InputError
-from xcascade.io.writers.labels import distinct
-from xcascade.products.design_table import spelled_on
+from xcascade.io.writers.labels import make_distinct
+from xcascade.products.design_table import format_axis_value
 from xcascade.products.storms import design_storm
 from xcascade.products.study.journal import Journal
 from xcascade.products.study.parts import climates, nearest
@@ -33,7 +33,7 @@ class Storm:
 
     @property
     def label(self) -> str:
-        return f"{spelled(self.duration)}, {spelled_on('return_period', self.return_period)}"
+        return f"{format_duration(self.duration)}, {format_axis_value('return_period', self.return_period)}"
 
     @property
     def step(self) -> int:
@@ -54,7 +54,7 @@ def planned_storms(present: Present, request: Request, journal: Journal) -> list
             _storm(outline, length, years, request)
             possible.append((length, years))
         except InputError as error:
-            text = f"The storm of {spelled(length)} and {spelled_on('return_period', years)}"
+            text = f"The storm of {format_duration(length)} and {format_axis_value('return_period', years)}"
             reason = str(error).replace(" or step=", "")
             if request.storm_durations or request.storm_return_periods:
                 raise InputError(f"{text} cannot be made. {reason}") from None
@@ -66,7 +66,7 @@ def planned_storms(present: Present, request: Request, journal: Journal) -> list
 
 def storms_of(table: xr.Dataset, wanted: list[tuple[int, float]], request: Request) -> list[Storm]:
     depths = {"today": table["present_depth"]} | {n: own["depth"] for n, own in climates(table)}
-    stems = dict(zip(depths, distinct([_file_label(name) for name in depths]), strict=True))
+    stems = dict(zip(depths, make_distinct([_file_label(name) for name in depths]), strict=True))
     storms = []
     for length, years in wanted:
         rain = {name: _storm(own, length, years, request) for name, own in depths.items()}
@@ -81,7 +81,9 @@ def _storm(depth: xr.DataArray, length: int, years: float, request: Request) -> 
     curve = depth.reset_coords(drop=True).sel(return_period=[years]).dropna("duration")
     first = depth["duration"].values[0]
     if (request.shape != "block" and first not in curve["duration"]) or not curve.size:
-        raise InputError(f"The table has no depth for {spelled(int(first))} at that return period.")
+        raise InputError(
+            f"The table has no depth for {format_duration(int(first))} at that return period."
+        )
     return design_storm(
         curve, duration=length, return_period=years, shape=request.shape, peak=request.peak
     )

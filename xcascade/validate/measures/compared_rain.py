@@ -11,7 +11,7 @@ import xarray as xr
 
 from xcascade.cf.axes.time import TimeAxis
 from xcascade.cf.series import Series
-from xcascade.chunking.graph import Chunks, chunks_of, even, rechunked, tiled
+from xcascade.chunking.graph import Chunks, chunks_of, cut_into_tiles, rechunk, split_evenly
 from xcascade.extremes.frequency import Frequency
 from xcascade.resample.station_pairs import wet_above
 
@@ -23,7 +23,7 @@ _BLOCK_VALUES = 2**24
 
 
 @dataclass(frozen=True)
-class Record:
+class ComparedRecord:
     """Observed or simulated rain, on the days that are compared. Observations are one sample."""
 
     supply: Supply
@@ -52,14 +52,14 @@ class Record:
     @cached_property
     def rain(self) -> Series:
         """Lazy, with each day whole or all NaN, and with all of time in one chunk."""
-        cells = tiled(chunks_of(self.days.data.data)[1:], _BLOCK_VALUES // self.axis.size)
+        cells = cut_into_tiles(chunks_of(self.days.data.data)[1:], _BLOCK_VALUES // self.axis.size)
         return self._cut(((self.axis.days,), *cells))
 
     @cached_property
     def fields(self) -> Series:
         """The same rain with all cells in one chunk."""
         cells = self.days.cells
-        days = even(self.axis.days, _BLOCK_VALUES // (cells.size * self.axis.steps_per_day))
+        days = split_evenly(self.axis.days, _BLOCK_VALUES // (cells.size * self.axis.steps_per_day))
         return self._cut((days, *zip(cells.shape)))
 
     def _cut(self, chunks: Chunks) -> Series:
@@ -70,8 +70,8 @@ class Record:
         steps = tuple(days * fine.axis.steps_per_day for days in chunks[0])
         values = da.map_blocks(
             _on_days,
-            rechunked(fine.data.data, (steps, samples, *chunks[1:])),
-            rechunked(self.days.data.data, chunks)[:, None],
+            rechunk(fine.data.data, (steps, samples, *chunks[1:])),
+            rechunk(self.days.data.data, chunks)[:, None],
             self.step // fine.axis.step,
             chunks=(tuple(n * self.axis.steps_per_day for n in chunks[0]), samples, *chunks[1:]),
             meta=np.empty((0,) * fine.data.ndim, np.float32),
@@ -89,7 +89,7 @@ class Record:
         result = xr.apply_ufunc(
             _on_contiguous,
             self.rain.data,
-            *(xr.Variable(("_day", *a.dims[1:]), rechunked(a.data, chunks)) for a in daily),
+            *(xr.Variable(("_day", *a.dims[1:]), rechunk(a.data, chunks)) for a in daily),
             kwargs={"function": function},
             input_core_dims=[["time"], *(["_day"] for _ in daily)],
             output_core_dims=[list(labels)],

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 
 from xcascade.kernels.series.characteristics import autocorrelation
-from xcascade.validate.measures.compared_rain import Measures, Record, described, minutes
+from xcascade.validate.measures.compared_rain import ComparedRecord, Measures, described, minutes
 
 _LAGS = (10, 15, 20, 30, 45, 60, 90, 120, 180, 240, 360, 480, 720)
 
 
-def measure(record: Record) -> Measures:
+def measure(record: ComparedRecord) -> Measures:
     """Pearson's correlation of all steps, wet or dry. The 1 h is NaN if no lag is that long."""
     axis = record.axis
     lags = np.unique([axis.step, *(lag for lag in _LAGS if lag % axis.step == 0)])

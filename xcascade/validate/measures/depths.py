@@ -8,7 +8,7 @@ import xarray as xr
 from xcascade.cf.series import Series
 from xcascade.extremes.frequency import Frequency
 from xcascade.extremes.levels import levels_of_series
-from xcascade.validate.measures.compared_rain import Measures, Record, described
+from xcascade.validate.measures.compared_rain import ComparedRecord, Measures, described
 
 _RETURN_PERIOD = 2.0
 
@@ -24,7 +24,7 @@ def depths(series: Series, frequency: Frequency) -> xr.DataArray:
     )
 
 
-def measure(record: Record) -> Measures:
+def measure(record: ComparedRecord) -> Measures:
     """The depths that were asked for, and the 2-year depths at one step, 1 h and 6 h."""
     asked = record.frequency
     usual = {"step": ("one step", record.step), "1h": ("1 h", 60), "6h": ("6 h", 360)}

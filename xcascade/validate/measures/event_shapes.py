@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from xcascade.generators.parametric.separation import min_dry_steps, separate, spell_counts
-from xcascade.validate.measures.compared_rain import Measures, Record, described
+from xcascade.generators.parametric.separation import min_dry_steps, separate_events, spell_counts
+from xcascade.validate.measures.compared_rain import ComparedRecord, Measures, described
 
 _MEASURES = {
     "min_dry_period": ("shortest dry period between independent events", "h"),
@@ -23,7 +23,7 @@ _MEASURES = {
 _FEWEST_EVENTS = 10
 
 
-def measure(record: Record) -> Measures:
+def measure(record: ComparedRecord) -> Measures:
     """On hourly sums as in the paper. Both sides are parted by the observed minimum dry period."""
     factor = 60 // record.step if 60 % record.step == 0 else 1
     scale: dict[str, Any] = {"factor": factor, "step": record.step * factor}
@@ -45,7 +45,7 @@ def listed(rain: np.ndarray, factor: int = 1) -> tuple[np.ndarray, np.ndarray]:
 
 def characteristics(place: np.ndarray, volume: np.ndarray, min_dry: int, step: int) -> np.ndarray:
     """The measures after the first, for events parted by `min_dry` steps of `step` minutes."""
-    events, hours = separate(place, volume > 0, min_dry), step / 60
+    events, hours = separate_events(place, volume > 0, min_dry), step / 60
     if min(events.first.size, events.dry_length.size) < _FEWEST_EVENTS:
         return np.full(len(_MEASURES) - 1, np.nan)
     depth = events.totals(volume)

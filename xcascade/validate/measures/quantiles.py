@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 
 from xcascade.generators.counted.temperature_classes import TemperatureClasses
-from xcascade.validate.measures.compared_rain import Measures, Record, described
+from xcascade.validate.measures.compared_rain import ComparedRecord, Measures, described
 
 PROBABILITY = 0.999
 # With fewer steps the quantile would be little more than the maximum.
 _FEWEST_STEPS = 1000
 
 
-def measure(record: Record) -> Measures:
+def measure(record: ComparedRecord) -> Measures:
     """In the paper's classes and on all days together: of all steps, and of the wet ones."""
     daily = [] if record.temperature is None else [record.temperature]
     classes = TemperatureClasses(str(daily[0].name) if daily else None, None)

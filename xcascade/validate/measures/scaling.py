@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from xcascade.kernels.series.characteristics import box_moments
-from xcascade.validate.measures.compared_rain import Measures, Record, described, minutes
+from xcascade.validate.measures.compared_rain import ComparedRecord, Measures, described, minutes
 
 _SCALES = (10, 15, 30, 60, 120, 240, 480, 1440)
 _ORDERS = xr.Variable("order", np.arange(1, 4, dtype=np.int32), {"long_name": "order of moment"})
 
 
-def measure(record: Record) -> Measures:
+def measure(record: ComparedRecord) -> Measures:
     """Moments M of order q, and the exponents K(q) that fit M = c (1 day / scale) ** K."""
     axis = record.axis
     scales = np.unique([axis.step, *(scale for scale in _SCALES if scale % axis.step == 0)])

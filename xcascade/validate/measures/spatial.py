@@ -9,11 +9,11 @@ import xarray as xr
 from dask.array.utils import meta_from_array
 
 from xcascade.cf.series import Series
-from xcascade.cf.space.grid import great_circle, horizontal_dims, lat_lon
+from xcascade.cf.space.grid import great_circle_km, horizontal_dims, lat_lon
 from xcascade.cf.space.identity import cell_ids
 from xcascade.kernels.series.pair_sums import SUMS, pair_sums
 from xcascade.resample.station_pairs import PAIR_MEASURES, pair_measures, points
-from xcascade.validate.measures.compared_rain import Measures, Record, described, minutes
+from xcascade.validate.measures.compared_rain import ComparedRecord, Measures, described, minutes
 from xcascade.validate.measures.depths import depths
 from xcascade.validate.measures.quantiles import PROBABILITY
 
@@ -42,14 +42,14 @@ def obstacle(rain: Series) -> str | None:
     return None
 
 
-def measure(record: Record) -> Measures:
+def measure(record: ComparedRecord) -> Measures:
     """Means over the pairs in each band of distance, and over circles of each size."""
     cells, fields = record.days.cells, record.fields
     values = fields.data.data
     # In the order of their ids, the sample of places does not depend on how the array is laid out.
     order = np.argsort(cell_ids(cells, quiet=True), axis=None)
     where = points(cells)
-    apart = np.stack([great_circle(where[anchor], where[order]) for anchor in order[:_ANCHORS]])
+    apart = np.stack([great_circle_km(where[anchor], where[order]) for anchor in order[:_ANCHORS]])
     intervals = sorted({record.step, 60 if 60 % record.step == 0 else record.step})
     return _by_distance(record, values, order, apart, intervals) | _by_area(
         record, values, order, apart, intervals
@@ -79,7 +79,11 @@ def _by_place(block: np.ndarray) -> np.ndarray:
 
 
 def _by_distance(
-    record: Record, values: da.Array, order: np.ndarray, apart: np.ndarray, intervals: list[int]
+    record: ComparedRecord,
+    values: da.Array,
+    order: np.ndarray,
+    apart: np.ndarray,
+    intervals: list[int],
 ) -> Measures:
     first, second = np.triu_indices(len(apart), 1, apart.shape[1])
     bands = np.searchsorted(_EDGES, apart[first, second], "right") - 1
@@ -143,7 +147,11 @@ def _band_means(sums: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
 
 
 def _by_area(
-    record: Record, values: da.Array, order: np.ndarray, apart: np.ndarray, intervals: list[int]
+    record: ComparedRecord,
+    values: da.Array,
+    order: np.ndarray,
+    apart: np.ndarray,
+    intervals: list[int],
 ) -> Measures:
     members, areas = [np.ones((1, order.size), bool)], ["all"]
     for area in reversed(_AREAS):

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from xcascade.kernels.series.characteristics import spell_sums
-from xcascade.validate.measures.compared_rain import Measures, Record
+from xcascade.validate.measures.compared_rain import ComparedRecord, Measures
 
 _KINDS = {
     "wet_spell_duration": ("duration of wet spells", "min"),
@@ -23,7 +23,7 @@ _MEASURES = {
 }
 
 
-def measure(record: Record) -> Measures:
+def measure(record: ComparedRecord) -> Measures:
     """Means and standard deviations over runs of steps above, or not above, the threshold."""
     return record.numbers(partial(_spells, above=record.wet_above, step=record.step), _MEASURES)
 

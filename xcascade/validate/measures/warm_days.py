@@ -8,8 +8,8 @@ import numpy as np
 from dask.array.utils import meta_from_array
 
 from xcascade.cf.series import Series
-from xcascade.chunking.graph import chunks_of, rechunked, tiled
-from xcascade.validate.measures.compared_rain import Measures, Record
+from xcascade.chunking.graph import chunks_of, cut_into_tiles, rechunk
+from xcascade.validate.measures.compared_rain import ComparedRecord, Measures
 
 _WET_DAY = 1 - 1e-5  # 1 mm, but for rounding
 _WARMEST = 0.15
@@ -21,8 +21,8 @@ def split(daily: Series, temperature: Series) -> tuple[Any, Any]:
     """Over (day, ...): the days to fit on, and the warm wet days to test on."""
     rain, warmth = daily.data.data, temperature.data.data
     if daily.lazy or temperature.lazy:
-        chunks = ((len(rain),), *tiled(chunks_of(rain)[1:], _BLOCK_VALUES // len(rain)))
-        rain, warmth = rechunked(rain, chunks), rechunked(warmth, chunks)
+        chunks = ((len(rain),), *cut_into_tiles(chunks_of(rain)[1:], _BLOCK_VALUES // len(rain)))
+        rain, warmth = rechunk(rain, chunks), rechunk(warmth, chunks)
         limit = da.map_blocks(_limit, rain, warmth, meta=meta_from_array(rain))
     else:
         limit = _limit(rain, warmth)
@@ -37,7 +37,7 @@ def _limit(rain: np.ndarray, warmth: np.ndarray) -> np.ndarray:
     return np.broadcast_to(np.take_along_axis(ordered, np.maximum(rest - 1, 0), 0), rain.shape)
 
 
-def measure(record: Record) -> Measures:
+def measure(record: ComparedRecord) -> Measures:
     """For a record that holds the warm wet days alone."""
     function = partial(_mean_peak, steps_per_day=record.axis.steps_per_day)
     text = "mean peak step of the warmest wet days, left out of the fit"

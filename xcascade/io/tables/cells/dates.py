@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from xcascade.cf.assumptions import assume
+from xcascade.cf.assumptions import note_assumption
 from xcascade.errors import InputError, warn
 
 MONTHS = {
@@ -132,12 +132,12 @@ def serial_fields(cells: np.ndarray, fault: Fault) -> Fields:
     if (wrong := ~((numbers > 60) & (numbers < 1e13))).any():
         raise fault(int(wrong.argmax()), "this is no serial date as the others are. Correct it.")
     if numbers[0] < 1e5:
-        assume("Dates are a spreadsheet's serial numbers, in days since 1899-12-30.")
+        note_assumption("Dates are a spreadsheet's serial numbers, in days since 1899-12-30.")
         seconds = (numbers - 25_569) * 86_400
         minutes = 60 * np.rint(seconds / 60)  # Four decimals are up to 4.3 s off.
         seconds = minutes if (abs(seconds - minutes) < 5).all() else seconds
     else:
-        assume("Times are Unix times, counted from 1970-01-01 in UTC.")
+        note_assumption("Times are Unix times, counted from 1970-01-01 in UTC.")
         seconds = numbers / (1000 if numbers[0] > 1e11 else 1)
     times = pd.DatetimeIndex(np.rint(seconds).clip(max=1e11).astype(np.int64).astype("M8[s]"))
     parts = ("year", "month", "day", "hour", "minute", "second")
@@ -208,13 +208,13 @@ def _integers(characters: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Stamps:
+class ParsedDates:
     seconds: np.ndarray  # since 1970
     hour_24: bool  # whether a row says 24:00
     in_utc: bool
 
 
-def stamps(fields: Fields, day_first: bool | None, fault: Fault) -> Stamps:
+def stamps(fields: Fields, day_first: bool | None, fault: Fault) -> ParsedDates:
     """Check the fields of a whole table and add them up."""
     zero = np.zeros_like(fields["year"])
     if "short" in fields:
@@ -227,7 +227,9 @@ def stamps(fields: Fields, day_first: bool | None, fault: Fault) -> Stamps:
         left, right = fields["left"], fields["right"]
         if not (day_first := _day_comes_first(left, right, day_first, fault)):
             left, right = right, left
-        assume(f"In dates such as 01/02 the {'day' if day_first else 'month'} comes first.")
+        note_assumption(
+            f"In dates such as 01/02 the {'day' if day_first else 'month'} comes first."
+        )
         day, month = day + left, month + right
 
     months = ((year.astype(np.int64) - 1970) * 12 + month - 1).clip(-12_000, 12_000)
@@ -254,9 +256,9 @@ def stamps(fields: Fields, day_first: bool | None, fault: Fault) -> Stamps:
             raise fault(
                 int(zoned.argmin()), "this time lacks the offset from UTC that others have. Add it."
             )
-        assume("Times that name their zone or offset are turned into UTC.")
+        note_assumption("Times that name their zone or offset are turned into UTC.")
         seconds -= offset.astype(np.int64) * 60
-    return Stamps(seconds, bool((hour == 24).any()), in_utc)
+    return ParsedDates(seconds, bool((hour == 24).any()), in_utc)
 
 
 def _with_centuries(fields: Fields, fault: Fault) -> Fields:
@@ -272,7 +274,7 @@ def _with_centuries(fields: Fields, fault: Fault) -> Fields:
 
     usual = min(path(year, middle, first), path(year, first, middle))
     if short.all() and path(first, middle, year) < usual:
-        assume("In dates such as 20-12-31 the year comes first.")
+        note_assumption("In dates such as 20-12-31 the year comes first.")
         fields = {k: v for k, v in fields.items() if k not in ("left", "right")}
         year, fields = first, fields | {"day": year, "month": middle}
     seen = np.unique(year[short])
@@ -281,7 +283,7 @@ def _with_centuries(fields: Fields, fault: Fault) -> Fields:
     now = datetime.date.today().year
     last = now - (now - int(seen[np.diff(seen, append=seen[0] + 100).argmax()])) % 100
     year[short] = last - (last - year[short]) % 100
-    assume(sentence := f"Years of two digits are taken as {year[short].min()} to {last}.")
+    note_assumption(sentence := f"Years of two digits are taken as {year[short].min()} to {last}.")
     if last < 1969:  # as likely a climate run's
         warn(f"{sentence} If they lie in the future, save them with four.")
     return fields | {"year": year}

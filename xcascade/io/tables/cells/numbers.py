@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from xcascade.cf.assumptions import assume
+from xcascade.cf.assumptions import note_assumption
 from xcascade.io.tables.cells.dates import Fault
 
 _MISSING = re.compile(
@@ -62,10 +62,10 @@ class NumberColumn:
         """What a code stands for; -inf for a blank, until the whole column is known."""
         number = _NUMBER.fullmatch(text) and float(text.replace(",", "."))
         if text.lower() in self._codes or number in self._codes or _MISSING.fullmatch(text):
-            assume(f"{text[:40]!r} in a table marks a gap.")
+            note_assumption(f"{text[:40]!r} in a table marks a gap.")
             return np.nan
         if self._rain and _TRACE.fullmatch(text):
-            assume(f"{text!r} is a trace of rain and counts as 0.")
+            note_assumption(f"{text!r} is a trace of rain and counts as 0.")
             return 0.0
         return -np.inf if _BLANK.fullmatch(text) else None
 
@@ -90,6 +90,8 @@ class NumberColumn:
         # A few blanks among wet rows mark outages; many stand for the dry steps.
         dry = wet_only and blank.mean() > 0.25 and (values == 0).sum() < 0.2 * blank.sum()
         if blank.any():
-            assume(f"Empty cells and dashes in {self._name!r} are {'dry' if dry else 'missing'}.")
+            note_assumption(
+                f"Empty cells and dashes in {self._name!r} are {'dry' if dry else 'missing'}."
+            )
         values[blank] = 0 if dry else np.nan
         return values

@@ -5,7 +5,7 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 
-from xcascade.cf.assumptions import assume
+from xcascade.cf.assumptions import note_assumption
 from xcascade.errors import InputError
 from xcascade.io.tables.cells.dates import Fault
 
@@ -59,4 +59,6 @@ def check_clock(seconds: np.ndarray, rain: np.ndarray, fault: Fault) -> None:
                     f"the hour from {when:%Y-%m-%d %H:%M} is repeated, as when summer time ends. "
                     "Name the clock's zone, as in timezone='Europe/Berlin'.",
                 )
-            assume("The clock seems to keep summer time and is left so; timezone= gives UTC.")
+            note_assumption(
+                "The clock seems to keep summer time and is left so; timezone= gives UTC."
+            )
