@@ -19,7 +19,8 @@ import pandas as pd
 import xarray as xr
 from common import GROUPS, MEASURES, show
 
-from xcascade.generators.adaptive import calibration, warmth_trend
+from xcascade.generators.adaptive import calibration
+from xcascade.generators.adaptive import regressions as warmth_trend
 
 SAMPLES = 20
 HOLDS, SPREADS = (0.0, 5.0, 15.0), (0.5, 1.0, 2.0)

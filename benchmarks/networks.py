@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from common import DATA
 
-from xcascade.cf.space.grid import great_circle_km
-from xcascade.resample.station_pairs import points
+from xcascade.cf.grid import great_circle_km
+from xcascade.resample.network import points
 
 
 def rio() -> xr.Dataset:

@@ -15,10 +15,10 @@ import xcascade as xc
 from xcascade.cf.series import normalise_rain
 from xcascade.disaggregation.generate import generate
 from xcascade.generators.parameters import load_parameters
-from xcascade.generators.parametric.separation import separate_events
+from xcascade.generators.parametric.event_fit import separate_events
 from xcascade.kernels.noise import series_keys
-from xcascade.kernels.splits.event_draws import Pulses
-from xcascade.validate.measures.event_shapes import characteristics, listed
+from xcascade.kernels.splits.parametric import Pulses
+from xcascade.validate.point_measures import characteristics, listed
 
 STATIONS = {
     "Görlitz": "de_goerlitz",

@@ -15,7 +15,7 @@ from xcascade.errors import InputError
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from xcascade.cf.axes.durations import Duration
+    from xcascade.cf.durations import Duration
     from xcascade.generators.parameters import Stored
 
 __all__ = ["cascade", "change", "return_levels"]
@@ -82,7 +82,7 @@ def return_levels(
         step: Of `rain`, in minutes or as text such as ``"10min"``. Default: 5.
         year_length: Days in a year of the series' calendar. Default: 365.25.
     """
-    from xcascade.cf.axes.durations import to_minutes
+    from xcascade.cf.durations import to_minutes
     from xcascade.kernels.gufuncs import gufunc
     from xcascade.kernels.peaks.whole_series import EVENTS_PER_YEAR, LONGEST, MOST_RAIN
 

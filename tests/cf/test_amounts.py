@@ -10,7 +10,7 @@ import xarray as xr
 
 import xcascade as xc
 from xcascade import InputError, InputWarning
-from xcascade.cf.amounts.counters import differenced
+from xcascade.cf.accumulation import differenced
 from xcascade.cf.series import Hints, normalise_rain
 
 pytestmark = pytest.mark.filterwarnings("error::xcascade.InputWarning")

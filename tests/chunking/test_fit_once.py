@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 import xcascade as xc
-from xcascade.disaggregation import fit, wet_record
+from xcascade.disaggregation import fit
+from xcascade.disaggregation import fit as wet_record
 from xcascade.generators.adaptive.generator import AdaptiveGenerator
 from xcascade.io.grids import netcdf_files, stack
 

@@ -13,7 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from xcascade import InputError
-from xcascade.chunking import long_series, temporary
+from xcascade.chunking import long_series
+from xcascade.chunking import staging as temporary
 from xcascade.chunking.graph import Graph, gather_steps, iterate_blocks
 from xcascade.chunking.long_series import SeriesRechunk, add_rechunk_tasks, as_series
 

@@ -10,8 +10,8 @@ from made_up import daily
 from scipy import stats
 
 from xcascade import InputError, synthetic
+from xcascade.generators.base import NoiseField
 from xcascade.generators.cascade import Workspace
-from xcascade.generators.noise_field import NoiseField
 from xcascade.kernels.boxes.lists import Boxes, Days
 from xcascade.kernels.noise import series_keys
 

@@ -9,8 +9,7 @@ import xarray as xr
 from made_up import daily
 
 import xcascade as xc
-from xcascade.kernels.boxes.lists import Boxes, empty_boxes, first_boxes
-from xcascade.kernels.boxes.shares import reshare, three_of_four
+from xcascade.kernels.boxes.lists import Boxes, empty_boxes, first_boxes, reshare, three_of_four
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
 

@@ -13,15 +13,14 @@ from made_up import daily, day_sums
 import xcascade as xc
 from xcascade import synthetic
 from xcascade.generators import parameters
-from xcascade.generators.adaptive.lattice import Lattice
 from xcascade.generators.adaptive.observed_draws import plan
+from xcascade.generators.adaptive.regressions import Lattice
 from xcascade.generators.base import Batch
 from xcascade.generators.cascade import wet_days
 from xcascade.kernels.boxes.lists import Boxes, empty_boxes, first_boxes
 from xcascade.kernels.jit import kernel
-from xcascade.kernels.splits.adaptive_sums import SCALE, add_products
-from xcascade.kernels.splits.adaptive_terms import FARTHEST, weather
-from xcascade.kernels.splits.dot_products import dot_products
+from xcascade.kernels.splits.adaptive_terms import FARTHEST, SCALE, add_products, weather
+from xcascade.kernels.vector.operations import dot_products
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
 

@@ -12,10 +12,10 @@ from xcascade import synthetic
 from xcascade.disaggregation import generate as generating
 from xcascade.disaggregation.generate import generate
 from xcascade.generators.parameters import load_parameters
-from xcascade.generators.parametric.separation import min_dry_steps, separate_events, spell_counts
+from xcascade.generators.parametric.event_fit import min_dry_steps, separate_events, spell_counts
 from xcascade.kernels.noise import series_keys
-from xcascade.kernels.splits.event_draws import Pulses
-from xcascade.validate.measures.event_shapes import characteristics, listed
+from xcascade.kernels.splits.parametric import Pulses
+from xcascade.validate.point_measures import characteristics, listed
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
 

@@ -12,8 +12,7 @@ import xcascade as xc
 from xcascade import synthetic
 from xcascade.generators.parameters import load_parameters
 from xcascade.kernels.boxes.lists import Boxes, empty_boxes
-from xcascade.kernels.splits.beta import quantile_table, smaller_shares
-from xcascade.kernels.splits.intensity_draws import halve_by_intensity
+from xcascade.kernels.splits.parametric import halve_by_intensity, quantile_table, smaller_shares
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
 

@@ -16,7 +16,7 @@ import pytest
 import xarray as xr
 
 import xcascade as xc
-from xcascade.cf.credentials import without_credentials
+from xcascade.cf.provenance import without_credentials
 from xcascade.io.common import remote
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

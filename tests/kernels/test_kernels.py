@@ -24,7 +24,7 @@ from xcascade.kernels.boxes.lists import (
 from xcascade.kernels.boxes.prune import prune
 from xcascade.kernels.noise import derive
 from xcascade.kernels.series.wet import wet_steps
-from xcascade.kernels.splits.class_draws import two_into_three
+from xcascade.kernels.splits.classes import two_into_three
 
 seeds = st.integers(0, 2**32)
 

@@ -5,7 +5,7 @@ import xarray as xr
 
 import xcascade as xc
 from xcascade import synthetic
-from xcascade.kernels.series.day_swaps import Goal, Subsets, WetDays, anneal_days
+from xcascade.kernels.series.annealing import Goal, Subsets, WetDays, anneal_days
 from xcascade.resample.anneal import anneal
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some classes have fewer")

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import xcascade as xc
 from xcascade import synthetic
-from xcascade.kernels.series.pair_sums import MEASURES, pair_sums
-from xcascade.resample import network_search
+from xcascade.kernels.series.characteristics import MEASURES, pair_sums
+from xcascade.resample import network as network_search
 from xcascade.resample.network import anneal_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some classes")

@@ -11,7 +11,7 @@ import xcascade as xc
 from xcascade import synthetic
 from xcascade.cli import main
 from xcascade.kernels.series.characteristics import autocorrelation, box_moments, spell_sums
-from xcascade.plot.validation import plot_validation
+from xcascade.plot.diagnostics import plot_validation
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
 QUICK = {"measures": "spells", "samples": 2}

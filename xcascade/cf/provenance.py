@@ -1,18 +1,33 @@
 """The attributes by which a result says what it was made from.
 
 They hold no date and no folder, so the same job gives the same file on any machine.
+
+Keeping the secrets in a URL out of messages and attributes.
+
+What the readers take for granted, collected so that the user can see it.
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xcascade._version import __version__
-from xcascade.cf.credentials import without_credentials
 from xcascade.cf.find import Source
+
+# Up to the last @ before the query: the secret of an S3 key may hold a slash.
+_USER = re.compile(r"(?<=://)(?:[^\s/?#]*|[^\s/?#:]*:(?!\d+/)[^\s?#]*)@")
+_QUERY = re.compile(r"(://[^\s?#]*)\?[^\s\"]*[^\s\"',.:;)\]]")
+
+
+def without_credentials(text: str) -> str:
+    """`text` with every URL in it stripped of user, password and query."""
+    return _QUERY.sub(r"\1", _USER.sub("", text))
+
 
 INPUT = "xcascade_input"
 READ_FROM = "read_from"  # in the encoding, which does not outlive a change of the values
@@ -97,3 +112,25 @@ def join_provenance(members: Iterable[Mapping[Any, Any]], inputs: str) -> dict[A
         if all(np.array_equal(value, other.get(key)) for other in others)  # type: ignore[arg-type]
     }
     return append_history(shared | {INPUT: inputs}, f"Joined {1 + len(others)} runs")
+
+
+_MOST = 100  # A thousand files must not give a thousand sentences.
+_NOTED: ContextVar[list[str] | None] = ContextVar("assumptions", default=None)
+
+
+def note_assumption(sentence: str) -> None:
+    """Note an assumption, once. Outside `collecting` nothing happens."""
+    noted = _NOTED.get()
+    if noted is not None and sentence not in noted and len(noted) < _MOST:
+        noted.append(sentence)
+
+
+@contextmanager
+def collect_assumptions() -> Iterator[list[str]]:
+    """The list that `assume` fills while the block runs."""
+    noted: list[str] = []
+    token = _NOTED.set(noted)
+    try:
+        yield noted
+    finally:
+        _NOTED.reset(token)

@@ -9,27 +9,26 @@ import xarray as xr
 
 from xcascade._foreign import in_memory
 from xcascade._version import __version__
-from xcascade.cf.amounts.codes import without_codes
-from xcascade.cf.amounts.meaning import ecmwf_stamp, is_ecmwf, refuse_peaks
-from xcascade.cf.amounts.record import check_record, is_being_simulated
-from xcascade.cf.axes.bounds import misfits
-from xcascade.cf.axes.durations import format_duration
-from xcascade.cf.axes.regular import put_on_regular_axis
-from xcascade.cf.axes.stamps import (
+from xcascade.cf.accumulation import ecmwf_stamp, is_ecmwf, refuse_peaks
+from xcascade.cf.durations import format_duration
+from xcascade.cf.find import Source, coordinate_role, find_rain, find_time
+from xcascade.cf.grid import grid_mapping
+from xcascade.cf.missing_codes import without_codes
+from xcascade.cf.provenance import INPUT, append_history, inherit_provenance
+from xcascade.cf.record_checks import check_record, is_being_simulated
+from xcascade.cf.regular_axis import put_on_regular_axis
+from xcascade.cf.stamps import (
     DayStart,
     Slots,
     Stamps,
     decode_stamps,
     infer_step,
+    misfits,
     noted_day_start,
     place_stamps,
     stamps_to_array,
 )
-from xcascade.cf.axes.time import DAY, TimeAxis
-from xcascade.cf.find import Source, find_rain, find_time
-from xcascade.cf.provenance import INPUT, append_history, inherit_provenance
-from xcascade.cf.roles import coordinate_role
-from xcascade.cf.space.grid import grid_mapping
+from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.cf.units import to_mm
 from xcascade.cf.values import RainCheck
 from xcascade.errors import InputError

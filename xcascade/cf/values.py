@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcascade.cf.amounts.counters import REMEDY, refuse_counter
-from xcascade.cf.axes.durations import format_duration
-from xcascade.cf.axes.time import DAY, TimeAxis
+from xcascade.cf.accumulation import REMEDY, refuse_counter
+from xcascade.cf.durations import format_duration
+from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.cf.units import Conversion
 from xcascade.errors import InputError, warn
-from xcascade.kernels.series.scan import find_outside
+from xcascade.kernels.series.scans import find_outside
 
 _MOST_IN_A_DAY = 2000.0
 _NEGLIGIBLE = -0.01

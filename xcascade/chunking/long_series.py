@@ -24,8 +24,7 @@ from xcascade.chunking.graph import (
     iterate_blocks,
     rechunk,
 )
-from xcascade.chunking.staging import STAGED, in_one_room, room_for
-from xcascade.chunking.temporary import OnDisk
+from xcascade.chunking.staging import STAGED, OnDisk, in_one_room, room_for
 
 Span = tuple[int, int]
 

@@ -1,9 +1,23 @@
 """The temporary data of a whole result: one check of its room, and its reuse between computes.
 
 Both find their tasks by the names of a graph's layers, so the steps between need not know of them.
+
+Results of tasks that wait on disk instead of in memory.
+
+The files have no name, so the system takes them back when the last result in them is dropped or
+the process ends, however it ends. A result that Dask sends to another worker moves to that
+worker's disk, so workers need no folder in common.
 """
 
-from collections.abc import Mapping, Sequence
+import os
+import shutil
+import sys
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -15,7 +29,127 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from xcascade.chunking.temporary import check_room, chosen_folder
+from xcascade.errors import InputError
+
+# Results share files, since a process may have only so many open. Each further file is larger.
+_FILE_BYTES = 2**26
+REMEDY = (
+    "Name a folder on a larger disk with --temporary-directory, or in Python with "
+    "dask.config.set(temporary_directory=...)."
+)
+
+
+def format_bytes(count: float) -> str:
+    """A number of bytes for a message."""
+    power = int(np.clip(np.log10(max(count, 1) / 0.9995) // 3, 0, 5))
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def chosen_folder() -> str | None:
+    """Dask's setting, to be taken along to workers that were started without it."""
+    chosen = dask.config.get("temporary-directory", None)
+    return str(Path(chosen).expanduser().absolute()) if chosen else None
+
+
+def _worker() -> Any:
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with suppress(ValueError):
+            return distributed.get_worker()
+    return None
+
+
+def _folder(chosen: str | None) -> str:
+    worker = _worker()
+    return chosen or (worker and worker.local_directory) or chosen_folder() or tempfile.gettempdir()
+
+
+def describe_disk_shortage(size: float, chosen: str | None) -> str | None:
+    """What is amiss if this machine cannot hold its share of `size` bytes."""
+    folder = _folder(chosen)
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        return f"{format_bytes(size)} of temporary data cannot be written to {folder}: {error.strerror}"
+    if (worker := _worker()) is not None:
+        hosts = [a.rpartition(":")[0] for a in sys.modules["distributed"].get_client().nthreads()]
+        share = max(hosts.count(worker.address.rpartition(":")[0]), 1) / max(len(hosts), 1)
+        # What moves between two workers lies on both their disks for a while.
+        size *= share * min(len(hosts), 2)
+    if size > (free := shutil.disk_usage(folder).free):
+        return (
+            f"{format_bytes(size)} of temporary data do not fit into {folder}, where {format_bytes(free)} "
+            "are free"
+        )
+    return None
+
+
+def check_room(size: float, chosen: str | None) -> str | None:
+    """The first task of a run. Those that write take the folder from it, and so wait for it."""
+    if lack := describe_disk_shortage(size, chosen):
+        raise InputError(f"To read the input only once, {lack}. {REMEDY}")
+    return chosen
+
+
+class _File:
+    """An unnamed file that grows at its end."""
+
+    def __init__(self, folder: str, room: int) -> None:
+        self.stream = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+        self.lock, self.size, self.room = threading.Lock(), 0, room
+        self.key = folder, os.getpid()
+        weakref.finalize(self, self.stream.close)
+
+
+_OPEN: weakref.WeakSet[_File] = weakref.WeakSet()
+_LOCK = threading.Lock()
+
+
+def _place(folder: str, size: int) -> tuple[_File, int]:
+    with _LOCK:
+        own = [file for file in _OPEN if file.key == (folder, os.getpid())]
+        file = next((file for file in own if file.size < file.room), None)
+        if file is None:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+            _OPEN.add(file := _File(folder, _FILE_BYTES + sum(f.size for f in own) // 16))
+        file.size += size
+        return file, file.size - size
+
+
+class OnDisk:
+    """Arrays one after another, as bytes in a temporary file."""
+
+    def __init__(self, arrays: Iterable[np.ndarray], chosen: str | None) -> None:
+        flat = [np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in arrays]
+        self._chosen, self._size = chosen, sum(part.size for part in flat)
+        folder = _folder(chosen)
+        try:
+            self._file, self._start = _place(folder, self._size)
+            with self._file.lock:
+                self._file.stream.seek(self._start)
+                for part in flat:
+                    while part.size:
+                        part = part[self._file.stream.write(part.data) :]
+        except OSError as error:
+            raise InputError(
+                f"Temporary data cannot be written to {folder}: {error.strerror}. {REMEDY}"
+            ) from error
+
+    def read(self, start: int, count: int, dtype: Any) -> np.ndarray:
+        """`count` values from the byte `start` on."""
+        values = np.empty(count, dtype)
+        rest = values.view(np.uint8)
+        with self._file.lock:
+            self._file.stream.seek(self._start + start)
+            while rest.size:
+                if not (done := self._file.stream.readinto(rest.data)):
+                    raise OSError("A temporary file is cut short.")
+                rest = rest[done:]
+        return values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OnDisk, ([self.read(0, self._size, np.uint8)], self._chosen)
+
 
 # The label of an array whose blocks are results that wait on disk.
 STAGED = "staged"

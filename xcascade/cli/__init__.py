@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from xcascade._version import __version__
-from xcascade.cli.groups import with_groups_spread
+from xcascade.cli.inputs import with_groups_spread
 from xcascade.errors import InputError, InputWarning
 
 # The command `name` is the function `name` in `commands/name.py`.

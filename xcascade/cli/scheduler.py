@@ -137,7 +137,7 @@ class SchedulerOptions:
 
 def _own_folder() -> TemporaryDirectory[str]:
     """For a local cluster, which would leave its lock files behind."""
-    from xcascade.chunking.temporary import chosen_folder
+    from xcascade.chunking.staging import chosen_folder
 
     if folder := chosen_folder():
         Path(folder).mkdir(parents=True, exist_ok=True)

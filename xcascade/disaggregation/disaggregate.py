@@ -9,18 +9,18 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, format_duration
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.durations import Duration, format_duration
 from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
+from xcascade.cf.time_axis import DAY
 from xcascade.chunking.graph import chunk_edges, chunks_of, cut_into_tiles, split_evenly
 from xcascade.disaggregation.simulation import (
     Simulation,
     Tile,
+    Tiling,
     sample_range,
     temperature_needed,
 )
-from xcascade.disaggregation.tiling import Tiling
 from xcascade.errors import InputError, warn
 from xcascade.generators.cascade import Cascade
 from xcascade.generators.parameters import Stored, load_parameters

@@ -1,9 +1,14 @@
-"""Fitting a generator on sub-daily rain, from statistics that add up over chunks."""
+"""Fitting a generator on sub-daily rain, from statistics that add up over chunks.
+
+A fine record reduced to its wet steps, which a fit goes over once for each of its passes.
+
+They wait in memory or in a temporary file, and are taken up for some cells at a time.
+"""
 
 import functools
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from math import prod
@@ -13,10 +18,10 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import List, TaskRef
 
+from xcascade.cf.cell_identity import cell_ids
 from xcascade.cf.find import Source, temperature_kinds
+from xcascade.cf.grid import cell_size
 from xcascade.cf.series import NO_HINTS, Hints, Series, label_result, normalise_rain
-from xcascade.cf.space.grid import cell_size
-from xcascade.cf.space.identity import cell_ids
 from xcascade.chunking.graph import (
     Chunks,
     Graph,
@@ -28,19 +33,87 @@ from xcascade.chunking.graph import (
     rechunk,
     split_evenly,
 )
-from xcascade.chunking.temporary import REMEDY, chosen_folder, describe_disk_shortage
+from xcascade.chunking.long_series import Span
+from xcascade.chunking.staging import REMEDY, OnDisk, chosen_folder, describe_disk_shortage
 from xcascade.disaggregation.coherence import with_ranges
 from xcascade.disaggregation.suitability import valid_area
-from xcascade.disaggregation.wet_record import Kept, WetChunk, portions
 from xcascade.errors import InputError, warn
 from xcascade.generators import resolve
-from xcascade.generators.base import Arrays, Generator, Options
+from xcascade.generators.base import Arrays, Generator, LargestValues, ObservedChunk, Options, Stats
 from xcascade.generators.parameter_format import COMMON, build_parameters
 from xcascade.generators.parameters import Parameters
-from xcascade.generators.record import LargestValues, ObservedChunk, Stats
 from xcascade.kernels.boxes.observed import MISSING, PER_MM, finest_level
 from xcascade.kernels.noise import derive_each
+from xcascade.kernels.series.wet import WetSteps, interleave_stretches, wet_steps
 from xcascade.prepare.daily_temperature import temperature_for
+
+# The arrays of a pass over so many wet steps stay in the processor's cache.
+_STEPS_AT_ONCE = 2**17
+# So many are taken from the chunks together, which saves calls.
+_STEPS_TAKEN = 2**22
+
+
+class Kept:
+    """Flat arrays, in memory if `folder` is False."""
+
+    def __init__(self, arrays: Sequence[np.ndarray], folder: Any) -> None:
+        self._types = [array.dtype for array in arrays]
+        self._starts = np.cumsum([0, *(array.nbytes for array in arrays)]).tolist()
+        self._arrays = list(arrays) if folder is False else OnDisk(arrays, folder)
+
+    def part(self, number: int, start: int, stop: int) -> np.ndarray:
+        if isinstance(self._arrays, list):
+            return self._arrays[number][start:stop]
+        dtype = self._types[number]
+        return self._arrays.read(self._starts[number] + start * dtype.itemsize, stop - start, dtype)
+
+
+@dataclass(frozen=True)
+class WetChunk:
+    """The wet and the missing steps of some days, cell after cell."""
+
+    origin: int  # the step from which its own are counted
+    kept: Kept  # where each cell starts, the steps, and their volumes
+
+    @classmethod
+    def of(cls, block: np.ndarray, per_day: int, first_day: int, folder: Any) -> "WetChunk":
+        wet = wet_steps(block, per_day, 0, gaps=True)[0]
+        steps = wet.step.astype(np.uint16 if len(block) <= 2**16 else np.uint32)
+        return cls(first_day * per_day, Kept([wet.start, steps, wet.volume], folder))
+
+
+def portions(
+    chunks: Sequence[WetChunk], cells: range, wanted: np.ndarray, steps: Span, fewest: int
+) -> Iterator[tuple[np.ndarray, WetSteps]]:
+    """These `steps` of consecutive chunks, for the `wanted` of the `cells`, some at a time.
+
+    Yields their positions among the `cells`. `fewest` cells are worth a portion of their own.
+    """
+    starts = np.stack([chunk.kept.part(0, cells.start, cells.stop + 1) for chunk in chunks], 1)
+    origins, sizes = np.array([chunk.origin for chunk in chunks]), np.diff(starts.sum(axis=1))
+    # Dry cells cost their days.
+    costs = np.maximum(sizes, (steps[1] - steps[0]) // 2**8)
+    for first, last in _spans(sizes, _STEPS_TAKEN, fewest):
+        if not (chosen := first + np.flatnonzero(wanted[first:last])).size:
+            continue
+        ends = list(zip(chunks, starts[first].tolist(), starts[last].tolist(), strict=True))
+        places, volumes = (
+            np.concatenate([c.kept.part(n, a, b) for c, a, b in ends]) for n in (1, 2)
+        )
+        shift = chunk_edges(starts[last] - starts[first])[:-1] - starts[first]
+        for low, high in _spans(costs[chosen], _STEPS_AT_ONCE, fewest):
+            own = chosen[low:high]
+            firsts, lasts = starts[own] + shift, starts[own + 1] + shift
+            yield own, interleave_stretches(firsts, lasts, origins, places, volumes, *steps)
+
+
+def _spans(sizes: np.ndarray, most: int, fewest: int) -> Iterator[Span]:
+    """Neighbours, at least `fewest` of them, whose `sizes` add up to about `most`."""
+    before, first = np.concatenate([[0], np.cumsum(sizes)]), 0
+    while first < sizes.size:
+        last = int(np.searchsorted(before, before[first] + most))
+        yield first, (first := min(max(last, first + fewest), sizes.size))
+
 
 Pool = str | Sequence[Hashable] | bool | None
 

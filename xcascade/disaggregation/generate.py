@@ -8,13 +8,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, format_duration
-from xcascade.cf.axes.time import DAY, TimeAxis, day_number
+from xcascade.cf.durations import Duration, format_duration
 from xcascade.cf.provenance import INPUT
 from xcascade.cf.series import Series
+from xcascade.cf.time_axis import DAY, TimeAxis, day_number
 from xcascade.chunking.graph import chunks_of, cut_into_tiles, split_evenly
-from xcascade.disaggregation.simulation import Simulation, TileCells, sample_range
-from xcascade.disaggregation.tiling import Tiling
+from xcascade.disaggregation.simulation import Simulation, TileCells, Tiling, sample_range
 from xcascade.errors import InputError, warn
 from xcascade.generators.parameters import Stored, load_parameters
 from xcascade.generators.parametric.events import EventsGenerator

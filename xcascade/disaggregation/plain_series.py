@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.cell_identity import cell_ids
+from xcascade.cf.durations import Duration
 from xcascade.cf.series import NO_HINTS, normalise_rain
-from xcascade.cf.space.identity import cell_ids
+from xcascade.cf.time_axis import DAY
 from xcascade.disaggregation.simulation import Simulation, Tile, temperature_needed
 from xcascade.errors import InputError
 from xcascade.generators.base import Batch

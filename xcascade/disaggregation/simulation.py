@@ -1,6 +1,11 @@
-"""Coarse rain joined with its parameters and cut into tiles, for whatever makes fine rain."""
+"""Coarse rain joined with its parameters and cut into tiles, for whatever makes fine rain.
 
+The Dask tasks that cut a simulation into tiles.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -8,12 +13,19 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, format_duration, to_minutes
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.cell_identity import cell_ids, places_in_km, run_ids
+from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.provenance import describe_parameters
 from xcascade.cf.series import Hints, Series, label_result, rain_attrs
-from xcascade.cf.space.identity import cell_ids, places_in_km, run_ids
+from xcascade.cf.time_axis import DAY
+from xcascade.chunking.graph import Chunks, Graph, Index, gather_steps, iterate_blocks, rechunk
+from xcascade.chunking.long_series import (
+    SeriesRechunk,
+    Span,
+    add_rechunk_tasks,
+    plan_series_rechunk,
+)
 from xcascade.disaggregation.suitability import (
     RangeWatch,
     warn_of_distance,
@@ -21,8 +33,7 @@ from xcascade.disaggregation.suitability import (
     warn_of_origin,
 )
 from xcascade.errors import InputError, warn
-from xcascade.generators.base import Arrays, Batch, Generator
-from xcascade.generators.noise_field import NoiseField
+from xcascade.generators.base import Arrays, Batch, Generator, NoiseField
 from xcascade.generators.parameter_format import options_text
 from xcascade.generators.parameters import Parameters, checked_ranges, fitted_range, usable_sets
 from xcascade.kernels.noise import series_keys
@@ -345,3 +356,93 @@ def _day_sums(totals: np.ndarray) -> np.ndarray:
     for step in totals.swapaxes(0, 1):
         sums += np.fmax(step, 0)
     return np.where(np.isnan(totals).all(axis=1), np.float32(np.nan), sums)
+
+
+class Tiling:
+    """Tasks that make the tiles of a simulation."""
+
+    def __init__(
+        self,
+        run: Simulation,
+        name: str,
+        chunks: Chunks,
+        *identity: Any,
+        periods: Sequence[Span] = (),
+    ) -> None:
+        """If tiles are long, give their `periods` in days: large input then waits on disk."""
+        self.run, self.chunks = run, chunks
+        reaches = [run.reach(*period) for period in periods]
+        inputs = (run.rain, run.temperature)
+        self._inputs = [None if own is None else self._cut(own, reaches) for own in inputs]
+        turnings = [own for own in self._inputs if isinstance(own, SeriesRechunk)]
+        self.graph = Graph(
+            name,
+            [own.values if isinstance(own, SeriesRechunk) else own for own in self._inputs],
+            chunks,
+            reaches,
+            run.generator,
+            run.arrays,
+            run.cell_arguments(),
+            run.rain.axis,
+            run.seed,
+            run.step,
+            *identity,
+        )
+        if turnings:
+            add_rechunk_tasks(self.graph, turnings)
+
+    def _cut(self, series: Series, reaches: list[Span]) -> SeriesRechunk | da.Array:
+        values, per_day = gather_steps(series.data.data), series.axis.steps_per_day
+        rows = [(low * per_day, high * per_day) for low, high in reaches]
+        if turning := plan_series_rechunk(values, self.chunks, rows):
+            return turning
+        steps = values.chunks[0] if isinstance(values, da.Array) else (len(values),)
+        # A lazy result needs the same name each time, or its store could not be resumed.
+        return rechunk(values, (steps, *self.chunks), hashed=self.run.lazy)
+
+    @cached_property
+    def columns(self) -> dict[Index, Any]:
+        """The `Cells` of each block."""
+        run, graph = self.run, self.graph
+        arrays = graph.named(run.arrays)
+        return {
+            index: graph.task(
+                "tables",
+                tile_cells,
+                run.generator,
+                arrays,
+                *run.cell_arguments(where),
+            )
+            for index, where in iterate_blocks(self.chunks)
+        }
+
+    def watch(self) -> Any:
+        """For the tiles that together make up the series of one block."""
+        return self.graph.constant("watch", RangeWatch(self.run.rain.axis.days))
+
+    def tile(self, index: Index, start: int, stop: int, watch: Any = None) -> Any:
+        """The days `start` to `stop` of one block."""
+        low, high = self.run.reach(start, stop)
+        rain, temperature = (
+            None if series is None else self._window(values, series, index, (low, high))
+            for values, series in zip(
+                self._inputs, (self.run.rain, self.run.temperature), strict=True
+            )
+        )
+        return self.graph.task(
+            "tile",
+            tile_of,
+            self.columns[index],
+            rain,
+            temperature,
+            self.run.rain.axis.first_day + low,
+            slice(start - low, stop - low),
+            self.run.rain.axis.steps_per_day,
+            watch,
+        )
+
+    def _window(self, values: Any, series: Series, index: Index, days: Span) -> Any:
+        start, stop = (day * series.axis.steps_per_day for day in days)
+        if isinstance(values, SeriesRechunk):
+            return values.window(index, start, stop)
+        return self.graph.window(values, start, stop, index)

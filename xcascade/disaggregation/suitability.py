@@ -5,8 +5,8 @@ import threading
 import numpy as np
 import xarray as xr
 
+from xcascade.cf.grid import cell_size, great_circle_km, lat_lon, unit_vectors
 from xcascade.cf.series import Series
-from xcascade.cf.space.grid import cell_size, great_circle_km, lat_lon, unit_vectors
 from xcascade.errors import warn
 from xcascade.generators.parameters import Parameters
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from xcascade.cf.roles import coordinate_role
+from xcascade.cf.find import coordinate_role
 from xcascade.errors import InputError
 
 CLASSES = ("no change or no robust change", "robust change", "conflicting signals")

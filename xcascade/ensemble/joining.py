@@ -9,8 +9,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xcascade.cf.grid import cell_size, lat_lon
 from xcascade.cf.provenance import join_provenance
-from xcascade.cf.space.grid import cell_size, lat_lon
 from xcascade.ensemble.members import Notes
 from xcascade.ensemble.warming_levels import has_levels, level_coords
 from xcascade.errors import InputError

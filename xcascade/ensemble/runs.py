@@ -8,16 +8,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.stamps import decode_stamps, place_stamps
 from xcascade.cf.find import Source
 from xcascade.cf.provenance import file_names
 from xcascade.cf.series import Hints
+from xcascade.cf.stamps import decode_stamps, place_stamps
 from xcascade.chunking.staging import share_disk_check
 from xcascade.ensemble.agreement import member_dims, summarize
-from xcascade.ensemble.job import EnsembleJob
 from xcascade.ensemble.joining import Result, joined
-from xcascade.ensemble.members import MemberRun, Notes, records
-from xcascade.ensemble.one_array import change_of_array
+from xcascade.ensemble.members import EnsembleJob, MemberRun, Notes, change_of_array, records
 from xcascade.ensemble.warming_levels import Periods
 from xcascade.errors import InputError, check_flag
 from xcascade.extremes.change import Span, has_enough_days

@@ -28,11 +28,14 @@ from xcascade.chunking.graph import (
 from xcascade.errors import InputError, warn
 from xcascade.extremes.estimator import Estimator
 from xcascade.extremes.frequency import Frequency
-from xcascade.extremes.gaps import Coverage, count_coverage, warn_of_gaps, warn_of_nan
 from xcascade.extremes.ranges import range_variables
-from xcascade.extremes.years import Years
-from xcascade.kernels.peaks.selection import peaks_of_series
-from xcascade.kernels.peaks.thinning import count_wet_days, keep_entries, thin_steps
+from xcascade.extremes.years import Coverage, Years, count_coverage, warn_of_gaps, warn_of_nan
+from xcascade.kernels.peaks.selection import (
+    count_wet_days,
+    keep_entries,
+    peaks_of_series,
+    thin_steps,
+)
 from xcascade.kernels.series.wet import WetSteps, join_stretches, wet_steps
 
 # Steps that are searched at once in memory.

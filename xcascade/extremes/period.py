@@ -8,8 +8,8 @@ from xcascade.cf.values import FLUX_LIKE
 from xcascade.disaggregation.simulation import Tile
 from xcascade.errors import warn
 from xcascade.extremes.estimator import ValidTime
-from xcascade.extremes.gaps import count_coverage, warn_of_gaps, warn_of_nan
 from xcascade.extremes.sample_peaks import PeakFinder, PeakRequest
+from xcascade.extremes.years import count_coverage, warn_of_gaps, warn_of_nan
 from xcascade.kernels.peaks.selection import JOINT
 
 # With a temperature on fewer days, their mean may be one of some seasons only.

@@ -14,9 +14,9 @@ import xarray as xr
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from xcascade.cf.roles import coordinate_role
-from xcascade.cf.space.grid import horizontal_dims
-from xcascade.cf.space.identity import places_in_km
+from xcascade.cf.cell_identity import places_in_km
+from xcascade.cf.find import coordinate_role
+from xcascade.cf.grid import horizontal_dims
 from xcascade.chunking.graph import Chunks, Index, iterate_blocks
 from xcascade.errors import InputError, warn
 from xcascade.extremes.frequency import Frequency

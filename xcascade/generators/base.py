@@ -1,17 +1,158 @@
-"""What every generator provides. `fit`, `disaggregate` and `extreme_change` know nothing more."""
+"""What every generator provides. `fit`, `disaggregate` and `extreme_change` know nothing more.
 
+What a generator sees of the observations, and statistics that add up over pieces of them.
+
+Where the series of a batch lie, for rain that is coherent in space.
+"""
+
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
+from statistics import NormalDist
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from xcascade.errors import InputError, check_flag
-from xcascade.generators.contrast import Contrast
-from xcascade.generators.noise_field import NoiseField
-from xcascade.generators.record import ObservedChunk, Stats
+from xcascade.generators.stages import Contrast
+from xcascade.kernels.boxes.lists import Boxes, Days
+from xcascade.kernels.boxes.observed import Level, coarsen
+from xcascade.kernels.noise import derive_each
+from xcascade.kernels.noise_field import NORMALS, PHI_REACH, PHI_STEPS, SPACINGS, correlate
+
+# Values are integer arrays, `LargestValues` or anything else with an exact, associative `+`.
+Stats = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class ObservedChunk:
+    """Some days of some cells, with a halo of days at each end that is there to be looked at.
+
+    The daily arrays run over (cell, day), flattened, and are indexed by `Level.day`.
+    """
+
+    steps: Level
+    daily: np.ndarray  # int64 in 1 / PER_MM mm; MISSING if incomplete, 0 under the wet threshold
+    temperature: np.ndarray  # float32, °C; NaN if unknown
+    set: np.ndarray  # int32: the set of parameters that the day counts for; -1 in the halo
+    sets: int
+    ids: np.ndarray  # uint64 for each cell
+    first_day: int  # of the halo, in days since 1970
+    most_days: int  # the most days that one set can get from the whole fit
+
+    @cached_property
+    def wet_days(self) -> np.ndarray:
+        """Indices of the complete wet days outside the halo."""
+        return np.flatnonzero((self.daily > 0) & (self.set >= 0))
+
+    @cached_property
+    def key(self) -> np.ndarray:
+        """A hash of cell and date for each day, for sampling that does not depend on chunks."""
+        span = self.daily.size // self.ids.size
+        numbers = np.tile(np.arange(span, dtype=np.int64) + self.first_day, self.ids.size)
+        return derive_each(np.repeat(self.ids, span), numbers)
+
+    def split(self, minutes: int, parts: int) -> tuple[Level, np.ndarray]:
+        """The boxes of `minutes`, and the (part, box) volumes of their equal parts."""
+        boxes, volumes = coarsen(self.level(minutes // parts), parts)
+        self._levels[minutes] = boxes
+        return boxes, volumes
+
+    def level(self, minutes: int) -> Level:
+        """The wet and the incomplete boxes of `minutes`, a multiple of the record's step."""
+        levels = self._levels
+        if minutes not in levels:
+            finer = max(known for known in levels if minutes % known == 0)
+            factor = minutes // finer
+            smallest = next(prime for prime in (2, 3, 5) if factor % prime == 0)
+            self.split(minutes, smallest)
+        return levels[minutes]
+
+    @cached_property
+    def _levels(self) -> dict[int, Level]:
+        return {1440 // self.steps.per_day: self.steps}
+
+    def tally(
+        self, days: np.ndarray, *labels: tuple[np.ndarray, int], times: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Count `days`, once or so many `times`, by set and by (label, range) pairs."""
+        shape = (self.sets, *(size for _, size in labels))
+        flat = np.ravel_multi_index((self.set[days], *(label for label, _ in labels)), shape)
+        return np.bincount(flat, times, int(np.prod(shape))).astype(np.int64).reshape(shape)
+
+
+@dataclass(frozen=True)
+class LargestValues:
+    """Enough of the largest values of each set to give one upper quantile exactly."""
+
+    values: np.ndarray  # (set, rank), falling, padded with -inf
+    counts: np.ndarray
+    probability: float
+    room: int
+
+    @classmethod
+    def of(
+        cls, record: ObservedChunk, days: np.ndarray, values: np.ndarray, probability: float
+    ) -> "LargestValues":
+        """From one value for each of `days`."""
+        room = int((1 - probability) * record.most_days) + 3
+        sets = record.set[days]
+        order = np.argsort(sets, kind="stable")
+        counts = np.bincount(sets, minlength=record.sets)
+        table = np.full((record.sets, max(counts.max(), 1)), -np.inf)
+        table[np.arange(table.shape[1]) < counts[:, None]] = values[order]
+        table = np.sort(table, axis=1)[:, : -room - 1 : -1].copy()
+        return cls(table, counts, probability, room)
+
+    def __add__(self, other: "LargestValues") -> "LargestValues":
+        both = -np.sort(-np.concatenate([self.values, other.values], axis=1), axis=1)
+        kept = both[:, : self.room].copy()
+        return LargestValues(kept, self.counts + other.counts, self.probability, self.room)
+
+    def quantile(self) -> np.ndarray:
+        """As `numpy.quantile` of each set's values; NaN for a set without any."""
+        rank = np.maximum(self.counts - 1, 0) * (1 - self.probability)
+        sets = np.arange(rank.size)
+        values = np.where(np.isfinite(self.values), self.values, np.nan)
+        upper, lower = values[sets, rank.astype(int)], values[sets, np.ceil(rank).astype(int)]
+        return upper + (lower - upper) * (rank % 1)
+
+
+# Showers and fronts differ in size, so lattices are from half to twice the range apart. A wider
+# mixture would now and then make a whole region burst at once.
+_SPACINGS = (2.0 ** np.linspace(-1, 1, SPACINGS)).round(4)
+
+
+@functools.cache
+def _tables() -> tuple[np.ndarray, np.ndarray]:
+    """Rounded, so that they are the same with every maths library."""
+    normal = NormalDist()
+    quantiles = np.array([normal.inv_cdf((i + 0.5) / NORMALS) for i in range(NORMALS)])
+    phi = [normal.cdf(i / PHI_STEPS - PHI_REACH) for i in range(2 * PHI_REACH * PHI_STEPS + 2)]
+    return (quantiles / quantiles.std()).round(6), np.round(phi, 8)
+
+
+@dataclass(frozen=True)
+class NoiseField:
+    """The place of each series, the key that all series of one run and sample share, and ranges."""
+
+    places: np.ndarray  # (series, 3), km
+    keys: np.ndarray  # (series,) uint64
+    minutes: np.ndarray  # the lengths of the split boxes
+    ranges: np.ndarray  # km
+
+    def of(self, series: Any) -> "NoiseField":
+        return replace(self, places=self.places[series].copy(), keys=self.keys[series].copy())
+
+    def fill(self, days: Days, boxes: Boxes, per_day: int, level: int, noise: np.ndarray) -> None:
+        """Fill `noise` with a uniform uint32 for each box."""
+        nearest = abs(np.log(self.minutes * per_day / 1440)).argmin()
+        densities = 1 / (float(self.ranges[nearest]) * _SPACINGS)
+        correlate(days, boxes, per_day, level, self.places, self.keys, densities, *_tables(), noise)
+
 
 Arrays = dict[str, np.ndarray]
 Pass = Callable[[ObservedChunk, Stats], Stats]

@@ -9,8 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from xcascade.generators.base import Batch, Generator, Options
-from xcascade.generators.noise_field import NoiseField
+from xcascade.generators.base import Batch, Generator, NoiseField, Options
 from xcascade.generators.stages import Stage, below, from_input, reshared
 from xcascade.kernels.boxes.lists import (
     Boxes,

@@ -11,16 +11,16 @@ import numpy as np
 import xarray as xr
 
 from xcascade._version import __version__
-from xcascade.cf.axes.time import DAY
 from xcascade.cf.find import PREDICTORS
 from xcascade.cf.netcdf import netcdf_dataset
 from xcascade.cf.provenance import READ_FROM, file_names
+from xcascade.cf.time_axis import DAY
 from xcascade.errors import InputError
 from xcascade.generators import generator_type
 from xcascade.generators.base import Arrays, Generator
-from xcascade.generators.contrast import ENTRY, Contrast
 from xcascade.generators.parameter_format import COMMON, FORMAT, coordinate
 from xcascade.generators.ready import READY, ready_path
+from xcascade.generators.stages import ENTRY, Contrast
 
 Stored = xr.Dataset | str | os.PathLike[str]
 # Older parameters lack these.

@@ -9,11 +9,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import format_duration
-from xcascade.cf.axes.time import DAY, TimeAxis
+from xcascade.cf.durations import format_duration
 from xcascade.cf.find import Source, find_candidates, find_rain, find_time
 from xcascade.cf.provenance import find_source_file
 from xcascade.cf.series import NO_HINTS, Hints, normalise_rain
+from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.chunking.graph import chunk_edges
 from xcascade.errors import InputError, InputWarning
 

@@ -7,10 +7,9 @@ from typing import Any
 
 import xarray as xr
 
-from xcascade.cf.assumptions import collect_assumptions
-from xcascade.cf.axes.durations import Duration
-from xcascade.cf.axes.stamps import DayStart
-from xcascade.cf.provenance import READ_FROM, file_names
+from xcascade.cf.durations import Duration
+from xcascade.cf.provenance import READ_FROM, collect_assumptions, file_names
+from xcascade.cf.stamps import DayStart
 from xcascade.errors import InputError, checked_flags, warn
 from xcascade.io.common import archives
 from xcascade.io.common.paths import Source, find_files, is_zarr
@@ -19,8 +18,8 @@ from xcascade.io.grids import radklim
 from xcascade.io.grids.netcdf_files import open_netcdf, scan, whole_or_lazy
 from xcascade.io.grids.run_names import refuse_mixed, superseded
 from xcascade.io.grids.zarr_in import open_store, open_zarr
+from xcascade.io.join import OURS, uniform
 from xcascade.io.tables.reader import open_tables
-from xcascade.io.uniform import OURS, uniform
 
 _LOADED_BYTES = 256_000_000
 

@@ -1,20 +1,24 @@
-"""Writing a result in the format that its name asks for."""
+"""Writing a result in the format that its name asks for.
+
+Figures as files.
+"""
 
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import matplotlib.pyplot as plt
 import xarray as xr
+from matplotlib.figure import Figure
 
 from xcascade.errors import InputError
 from xcascade.generators.parameters import load_parameters
-from xcascade.io.common.files import check_free, write_atomically
 from xcascade.io.writers import zarr_store
-from xcascade.io.writers.csv_out import is_series, notes_beside, write_csv, write_notes
 from xcascade.io.writers.estimate import refuse_if_too_large
+from xcascade.io.writers.files import check_free, write_atomically
 from xcascade.io.writers.netcdf_out import write_netcdf
-from xcascade.io.writers.swmm import write_swmm
+from xcascade.io.writers.text_out import is_series, notes_beside, write_csv, write_notes, write_swmm
 
 _SUFFIXES = (".nc", ".nc4", ".zarr", ".csv", ".dat")
 
@@ -64,3 +68,14 @@ def write(
         else:
             refuse_if_too_large(data, path)
             write_netcdf(data, partial)
+
+
+def save_figure(
+    draw: Callable[[xr.Dataset], Figure], data: xr.Dataset, path: Path, overwrite: bool
+) -> None:
+    """Draw without a screen, and write the picture."""
+    plt.switch_backend("agg")
+    figure = draw(data)
+    with write_atomically(path, overwrite) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=130)
+    plt.close(figure)

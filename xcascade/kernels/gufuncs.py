@@ -13,8 +13,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from xcascade.kernels.peaks.change import change_of
-from xcascade.kernels.peaks.whole_series import levels_of
+from xcascade.kernels.peaks.whole_series import change_of, levels_of
 
 # A gufunc takes arrays only, so the generator and its tables reach `_cascade` this way.
 CELL_FILLER: ContextVar[Callable[..., None]] = ContextVar("cell_filler")

@@ -6,7 +6,7 @@ Stored results are reproduced from their seed, so nothing here may change a bit.
 import numpy as np
 
 from xcascade.kernels.jit import kernel
-from xcascade.kernels.lanes import WORD, Lanes
+from xcascade.kernels.vector.lanes import WORD, Lanes
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)

@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
-from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.durations import format_duration
 from xcascade.plot.figures import COLOURS, finished, needed, panels, plain, with_dims
 
 _TICKS = (5, 15, 60, 180, 720, 1440, 4320)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.time import TimeAxis
+from xcascade.cf.time_axis import TimeAxis
 
 Span = tuple[int, int]
 

@@ -8,10 +8,8 @@ import numpy as np
 import xarray as xr
 from dask.array.utils import meta_from_array
 
-from xcascade.cf.axes.regular import put_on_regular_axis, sample_blocks
-from xcascade.cf.axes.stamps import Slots, place_stamps, stamps_to_array
-from xcascade.cf.axes.time import DAY, TimeAxis
 from xcascade.cf.find import Source, find_temperature
+from xcascade.cf.regular_axis import put_on_regular_axis, sample_blocks
 from xcascade.cf.series import (
     NO_HINTS,
     Hints,
@@ -20,6 +18,8 @@ from xcascade.cf.series import (
     name_variable,
     unpack_variable,
 )
+from xcascade.cf.stamps import Slots, place_stamps, stamps_to_array
+from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.cf.units import to_celsius
 from xcascade.cf.values import TemperatureCheck
 from xcascade.errors import InputError, warn

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration
+from xcascade.cf.durations import Duration
 from xcascade.cf.netcdf import netcdf_dataset
 from xcascade.errors import InputError, checked_flags
 from xcascade.generators.parameters import Stored

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.durations import format_duration
 from xcascade.cf.provenance import append_history
 from xcascade.ensemble.agreement import median_with_range, member_dims
 from xcascade.errors import InputError, warn

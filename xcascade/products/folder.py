@@ -9,7 +9,7 @@ from pathlib import Path
 from uuid import uuid4
 
 from xcascade.errors import InputError
-from xcascade.io.common.files import nearest_folder
+from xcascade.io.writers.files import nearest_folder
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, format_duration, to_minutes
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.durations import Duration, format_duration, to_minutes
+from xcascade.cf.time_axis import DAY
 from xcascade.errors import InputError
 from xcascade.generators.base import check_choice
 from xcascade.products.design_table import AXES, design_table, format_axis_value, interpolate_table

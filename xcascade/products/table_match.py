@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import Bounds, minimize
 
-from xcascade.cf.axes.durations import format_duration
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.durations import format_duration
 from xcascade.cf.find import Source
 from xcascade.cf.provenance import append_history, describe_parameters
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
+from xcascade.cf.time_axis import DAY
 from xcascade.disaggregation.simulation import Simulation, temperature_needed
 from xcascade.disaggregation.suitability import valid_area
 from xcascade.errors import InputError, warn
@@ -21,8 +21,8 @@ from xcascade.extremes.frequency import Frequency
 from xcascade.extremes.levels import levels_of_series
 from xcascade.extremes.sample_peaks import PeakFinder, PeakRequest
 from xcascade.extremes.years import Years
-from xcascade.generators.contrast import ENTRY, LEAST, MOST, SCALES, Contrast
 from xcascade.generators.parameters import Parameters, Stored, load_parameters
+from xcascade.generators.stages import ENTRY, LEAST, MOST, SCALES, Contrast
 from xcascade.io.published.present_depths import Table, present_depths
 
 _FEWEST_YEARS, _ADVISED_YEARS = 5, 15

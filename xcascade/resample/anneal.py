@@ -7,19 +7,19 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.cell_identity import cell_ids
+from xcascade.cf.durations import format_duration
 from xcascade.cf.find import PREDICTORS, Source
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
-from xcascade.cf.space.identity import cell_ids
 from xcascade.chunking.graph import Graph, rechunk
 from xcascade.disaggregation.simulation import checked_seed
 from xcascade.errors import InputError, warn
 from xcascade.generators.base import Options
-from xcascade.generators.counted.temperature_classes import TemperatureClasses
-from xcascade.generators.counted.thirds import HEAVY_DAY
+from xcascade.generators.counted.counted_cascade import TemperatureClasses
+from xcascade.generators.counted.splits import HEAVY_DAY
 from xcascade.kernels.noise import series_keys
+from xcascade.kernels.series.annealing import Goal, Subsets, WetDays, anneal_days
 from xcascade.kernels.series.characteristics import autocorrelation
-from xcascade.kernels.series.day_swaps import Goal, Subsets, WetDays, anneal_days
 from xcascade.prepare.daily_temperature import temperature_for
 from xcascade.prepare.nearest_cells import match_nearest
 from xcascade.resample.relabel import reworked

@@ -12,7 +12,7 @@ from xcascade.cf.find import Source
 from xcascade.cf.series import NO_HINTS, Hints, normalise_rain
 from xcascade.chunking.graph import Graph, iterate_blocks
 from xcascade.errors import InputError
-from xcascade.kernels.series.gauge import hold_back
+from xcascade.kernels.series.scans import hold_back
 from xcascade.resample.relabel import reworked
 
 _COARSEST = 5.0

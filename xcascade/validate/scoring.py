@@ -1,8 +1,11 @@
-"""`validate`: which rain is compared, on which days, by which measures."""
+"""`validate`: which rain is compared, on which days, by which measures.
+
+Measures of observed and simulated rain, side by side in one Dataset.
+"""
 
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -10,43 +13,110 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, format_duration, to_minutes
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.series import NO_HINTS, Hints, Series, label_result, normalise_rain
+from xcascade.cf.time_axis import DAY
 from xcascade.disaggregation.fit import Pool
 from xcascade.disaggregation.simulation import sample_range
 from xcascade.errors import InputError, warn
 from xcascade.extremes.frequency import Durations, Frequency, ReturnPeriods
 from xcascade.generators.base import check_choice
 from xcascade.prepare.daily_temperature import temperature_for
-from xcascade.resample.station_pairs import wet_above
-from xcascade.validate.days import daily_sums
-from xcascade.validate.error_table import check_names, report
-from xcascade.validate.measures import (
-    correlation,
-    depths,
-    event_shapes,
-    quantiles,
-    scaling,
-    spatial,
-    spells,
-    warm_days,
+from xcascade.resample.network import wet_above
+from xcascade.validate import point_measures
+from xcascade.validate import spatial_measures as spatial
+from xcascade.validate.point_measures import ComparedRecord, Measures, Supply
+from xcascade.validate.trials import (
+    Generators,
+    GeneratorTrials,
+    beside,
+    by_label,
+    daily_sums,
+    with_samples,
 )
-from xcascade.validate.measures.compared_rain import ComparedRecord, Measures, Supply
-from xcascade.validate.simulated_rain import beside, with_samples
-from xcascade.validate.trials import Generators, GeneratorTrials, by_label
+
+
+def report(observed: Measures, simulated: dict[str, Measures], cells: xr.DataArray) -> xr.Dataset:
+    """Single numbers go into a table along `measure`; each curve gets variables of its own."""
+    order = ("generator", "measure", ..., *cells.dims)
+    single = [name for name, v in observed.items() if set(v.dims) == {"sample", *cells.dims}]
+    result = xr.Dataset(coords={"generator": _text("generator", list(simulated), "generator")})
+    if single:
+        attrs = [observed[name].attrs for name in single]
+        result = result.assign_coords(
+            measure=_text("measure", single, "measure"),
+            description=_text("measure", [a["long_name"] for a in attrs], "what is measured"),
+            unit=_text("measure", [a["units"] for a in attrs], "unit of the measure"),
+        )
+        tables = [
+            xr.Variable.concat([measures[name].variable for name in single], "measure")
+            for measures in (observed, *simulated.values())
+        ]
+        result.update(_compared(tables[0], tables[1:], "value", None))
+    for name in (name for name in observed if name not in single):
+        curve, runs = observed[name], [each[name].variable for each in simulated.values()]
+        parts = _compared(curve.variable, runs, curve.long_name, curve.units)
+        result = result.assign_coords({k: _storable(v) for k, v in curve.coords.variables.items()})
+        result.update({f"{name}_{part}": values for part, values in parts.items()})
+    return result.transpose(*order, missing_dims="ignore")
+
+
+def check_names(cells: xr.DataArray, taken: set[Hashable]) -> None:
+    """Refuse coordinates of the input whose names the report needs."""
+    if clash := sorted(map(str, {*cells.dims, *cells.coords} & taken)):
+        raise InputError(
+            f"The observations have a coordinate '{clash[0]}', and so has the report. Rename or "
+            "drop it. Simulated rain is scored with observed.cascade.validate(simulated=...)."
+        )
+
+
+def _text(dim: str, labels: list[str], long_name: str) -> xr.Variable:
+    return xr.Variable(dim, np.array(labels, object), {"long_name": long_name})
+
+
+def _storable(labels: xr.Variable) -> xr.Variable:
+    # Zarr has no stable type for text of a fixed width.
+    labels = labels.to_base_variable()
+    return labels.astype(object) if labels.dtype.kind == "U" else labels
+
+
+def _compared(
+    observed: xr.Variable, runs: list[xr.Variable], text: str, units: str | None
+) -> dict[str, xr.Variable]:
+    truth = observed.isel(sample=0)
+    mean = xr.Variable.concat([run.mean("sample", skipna=False) for run in runs], "generator")
+    noise = xr.Variable.concat([_standard_error(run) for run in runs], "generator")
+    percent = 100 / truth.where(truth != 0)
+    parts = {
+        "observed": (truth, f"observed {text}", units),
+        "simulated": (mean, f"simulated {text}, mean over samples", units),
+        "error": ((mean - truth) * percent, f"relative error (rE) of the {text}", "%"),
+        "difference": (mean - truth, f"simulated minus observed {text} (mE)", units),
+        "noise": (noise * abs(percent), "standard error of rE over samples", "%"),
+    }
+    return {
+        name: xr.Variable(v.dims, v.data, {"long_name": about, **({"units": u} if u else {})})
+        for name, (v, about, u) in parts.items()
+    }
+
+
+def _standard_error(run: xr.Variable) -> xr.Variable:
+    count = run.sizes["sample"]
+    squares = ((run - run.mean("sample", skipna=False)) ** 2).mean("sample", skipna=False)
+    return (squares / (count - 1 if count > 1 else np.nan)) ** 0.5
+
 
 # A group of measures is one function from a `ComparedRecord` to labelled arrays over sample and cells.
 GROUPS: dict[str, Callable[[ComparedRecord], Measures]] = {
-    "spells": spells.measure,
-    "autocorrelation": correlation.measure,
-    "depths": depths.measure,
-    "quantiles": quantiles.measure,
-    "scaling": scaling.measure,
+    "spells": point_measures.measure_spells,
+    "autocorrelation": point_measures.measure_correlation,
+    "depths": point_measures.measure_depths,
+    "quantiles": point_measures.measure_quantiles,
+    "scaling": point_measures.measure_scaling,
     "spatial": spatial.measure,
-    "warm_days": warm_days.measure,
-    "events": event_shapes.measure,
+    "warm_days": point_measures.measure_warm_days,
+    "events": point_measures.measure_event_shapes,
 }
 _DURATIONS = (15, 30, 60, 120, 360)
 _DIMENSIONS = {
@@ -137,7 +207,7 @@ def validate(
             supplies = trials.in_sample(step) if in_sample else trials.across_years(step)
         tests.append((ordinary, record, supplies))
     if "warm_days" in groups and warmth is not None:
-        cool, warm = warm_days.split(daily, warmth)
+        cool, warm = point_measures.split(daily, warmth)
         try:
             supplies = trials.fitted_on(cool, "the cooler days", step)
             tests.append((["warm_days"], replace(record, days=days.with_values(warm)), supplies))

@@ -1,10 +1,15 @@
 """xcascade change"""
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import ChangeOptions, LevelOptions, PlaceOptions, ReadingOptions
-from xcascade.cli.inputs import list_input_files, open_observations
-from xcascade.cli.printing import print_change
-from xcascade.cli.results import Target
+from xcascade.cli.inputs import (
+    ChangeOptions,
+    LevelOptions,
+    PlaceOptions,
+    ReadingOptions,
+    list_input_files,
+    open_observations,
+)
+from xcascade.cli.results import Target, print_change
 from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
 

@@ -6,8 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from xcascade.cli import options as o
-from xcascade.cli.printing import print_change
-from xcascade.cli.results import Target
+from xcascade.cli.results import Target, print_change
 from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import ReadingOptions
-from xcascade.cli.printing import print_depths
+from xcascade.cli.inputs import ReadingOptions
+from xcascade.cli.results import print_depths
 from xcascade.cli.scheduler import SchedulerOptions
 
 if TYPE_CHECKING:

@@ -6,8 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import PlaceOptions, ReadingOptions
-from xcascade.cli.inputs import list_input_files
+from xcascade.cli.inputs import PlaceOptions, ReadingOptions, list_input_files
 from xcascade.cli.results import Target
 from xcascade.cli.scheduler import SchedulerOptions
 

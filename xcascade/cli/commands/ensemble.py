@@ -7,10 +7,16 @@ from typing import Annotated
 from typer import Argument
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import ChangeOptions, LevelOptions, PlaceOptions, ReadingOptions
-from xcascade.cli.inputs import describe, list_input_files, open_observations
-from xcascade.cli.printing import print_change
-from xcascade.cli.results import Target
+from xcascade.cli.inputs import (
+    ChangeOptions,
+    LevelOptions,
+    PlaceOptions,
+    ReadingOptions,
+    describe,
+    list_input_files,
+    open_observations,
+)
+from xcascade.cli.results import Target, print_change
 from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
 
@@ -68,7 +74,7 @@ def ensemble(
 
 def _inputs(source: list[str]) -> list[Path]:
     """With the files that a catalog lists, so that a resumed run notices a change in them."""
-    from xcascade.io.grids.catalog_files import is_catalog, read_catalog
+    from xcascade.io.grids.catalog import is_catalog, read_catalog
 
     paths = list_input_files(source)
     if len(paths) == 1 and is_catalog(paths[0]):

@@ -6,8 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import ReadingOptions
-from xcascade.cli.inputs import list_input_files, open_input, select_places
+from xcascade.cli.inputs import ReadingOptions, list_input_files, open_input, select_places
 from xcascade.cli.results import Target
 from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError

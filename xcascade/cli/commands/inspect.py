@@ -7,8 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import PlaceOptions, ReadingOptions
-from xcascade.cli.inputs import read_with
+from xcascade.cli.inputs import PlaceOptions, ReadingOptions, read_with
 from xcascade.cli.results import check_picture
 from xcascade.errors import InputError
 
@@ -30,8 +29,8 @@ def inspect(
       xcascade inspect logger.csv --running-total --missing 999.9 --plot logger.png
     """
     from xcascade.io.overview import overview
-    from xcascade.io.writers.picture import save_figure
-    from xcascade.plot.record import plot_record, text_bars
+    from xcascade.io.write import save_figure
+    from xcascade.plot.rain import plot_record, text_bars
 
     check_picture(plot, overwrite)
     data = places.of(read_with(source, reading.hints()))

@@ -5,10 +5,8 @@ from typing import Annotated
 from typer import Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import LevelOptions, PlaceOptions, ReadingOptions
-from xcascade.cli.inputs import list_input_files
-from xcascade.cli.printing import print_depths
-from xcascade.cli.results import Target
+from xcascade.cli.inputs import LevelOptions, PlaceOptions, ReadingOptions, list_input_files
+from xcascade.cli.results import Target, print_depths
 from xcascade.cli.scheduler import SchedulerOptions
 
 

@@ -5,10 +5,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import PlaceOptions
-from xcascade.cli.inputs import list_input_files, open_input
-from xcascade.cli.printing import print_depths
-from xcascade.cli.results import Target
+from xcascade.cli.inputs import PlaceOptions, list_input_files, open_input
+from xcascade.cli.results import Target, print_depths
 
 
 def table(

@@ -8,8 +8,7 @@ import xarray as xr
 from typer import Option
 
 from xcascade.cli import options as o
-from xcascade.cli.groups import PlaceOptions, ReadingOptions
-from xcascade.cli.inputs import list_input_files, open_input
+from xcascade.cli.inputs import PlaceOptions, ReadingOptions, list_input_files, open_input
 from xcascade.cli.results import Target, check_picture
 from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
@@ -100,8 +99,8 @@ def validate(
             as_table = target.output.suffix.lower() == ".csv"
             target.save(_table(report) if as_table else report, running, given)
     if plot is not None:
-        from xcascade.io.writers.picture import save_figure
-        from xcascade.plot.validation import plot_validation
+        from xcascade.io.write import save_figure
+        from xcascade.plot.diagnostics import plot_validation
 
         save_figure(plot_validation, report, plot, overwrite)
         print(f"Wrote {plot}")

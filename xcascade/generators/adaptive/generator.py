@@ -10,17 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcascade.generators.adaptive import calibration, resolution, warmth_trend
-from xcascade.generators.adaptive.calibration import Handles
-from xcascade.generators.adaptive.kept_days import CalibrationDays, KeptDays
+from xcascade.generators.adaptive import calibration
+from xcascade.generators.adaptive import observed_draws as resolution
+from xcascade.generators.adaptive import regressions as warmth_trend
+from xcascade.generators.adaptive.calibration import CalibrationDays, Handles, KeptDays
 from xcascade.generators.adaptive.observed_draws import Draws, Step, observed, plan
 from xcascade.generators.adaptive.regressions import STORED, Products, distributions, stored_roots
-from xcascade.generators.base import Arrays, Field, Options, Pass
+from xcascade.generators.base import Arrays, Field, ObservedChunk, Options, Pass, Stats
 from xcascade.generators.cascade import Cascade, Stage, Workspace
-from xcascade.generators.record import ObservedChunk, Stats
 from xcascade.kernels.boxes.lists import Boxes, Days
 from xcascade.kernels.boxes.observed import PER_MM
-from xcascade.kernels.draw import OUTCOMES, aligned_zeros, lower_edges
 from xcascade.kernels.splits.adaptive_draws import (
     PLACE_WIDTH,
     SHARE_WIDTH,
@@ -30,7 +29,6 @@ from xcascade.kernels.splits.adaptive_draws import (
     split,
     units,
 )
-from xcascade.kernels.splits.adaptive_sums import add_outcomes, add_products
 from xcascade.kernels.splits.adaptive_terms import (
     KNOT_SHARES,
     KNOTS,
@@ -41,8 +39,11 @@ from xcascade.kernels.splits.adaptive_terms import (
     SIZES,
     TIP_EDGES,
     VOLUME_EDGES,
+    add_outcomes,
+    add_products,
     weather,
 )
+from xcascade.kernels.vector.operations import OUTCOMES, aligned_zeros, lower_edges
 
 _ADVISED_WET_DAYS = 300
 _FEWEST_TEMPERATURES = 30  # wet days with one, for a set to depend on it

@@ -1,4 +1,14 @@
-"""The regressions and distributions of the adaptive cascade, from their sums."""
+"""The regressions and distributions of the adaptive cascade, from their sums.
+
+Many small regressions on a lattice, each held close to its neighbours.
+
+A regression with much data follows it; one with little or none follows those around it.
+
+What the fit assumes about the trend in temperature, where a record is too short to tell.
+
+A projection extends the slope of the warmest days, and those are few. Long records agree on how
+the slopes are spread over levels and sizes, so a record that shows a trend is held near that.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,21 +16,107 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import solveh_banded
 from scipy.special import betainc
 
-from xcascade.generators.adaptive import warmth_trend
-from xcascade.generators.adaptive.lattice import Lattice
 from xcascade.generators.adaptive.observed_draws import Step
-from xcascade.kernels.draw import OUTCOMES
-from xcascade.kernels.splits.adaptive_sums import SCALE
 from xcascade.kernels.splits.adaptive_terms import (
     KNOT_SHARES,
     KNOTS,
+    SCALE,
     SHARE_TERMS,
     SHARES,
     SIZES,
     STARTS,
 )
+from xcascade.kernels.vector.operations import OUTCOMES
+
+
+def _chain(links: np.ndarray) -> np.ndarray:
+    """The quadratic form of the weighted squares of differences along a line."""
+    differences = np.diff(np.eye(links.size + 1), axis=0)
+    return differences.T @ (links[:, None] * differences)
+
+
+class Lattice:
+    """Penalised least squares for one regression at each (row, column).
+
+    `row_links` and `column_links` weigh each pair of neighbours. `penalties` is (4, term), in
+    numbers of observations: on the squares of a coefficient, of its difference between rows, of
+    that between columns, and of how the difference between columns changes from row to row.
+    """
+
+    def __init__(
+        self, row_links: np.ndarray, column_links: np.ndarray, penalties: np.ndarray
+    ) -> None:
+        rows, columns = ([np.eye(a.size + 1), _chain(a)] for a in (row_links, column_links))
+        # Rows are the fewer, so the band of the whole system is narrowest if they vary fastest.
+        forms = np.array([np.kron(column, row) for column in columns for row in rows])
+        nodes, terms, widest = forms.shape[1], penalties.shape[1], row_links.size + 2
+        band = np.zeros((widest * terms + 1, nodes, terms))
+        for offset in range(widest + 1):
+            band[offset * terms, : nodes - offset] = forms.diagonal(-offset, 1, 2).T @ penalties
+        self._band = band.reshape(len(band), column_links.size + 1, -1, terms)
+
+    def solve(self, products: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """The coefficients, shaped like `targets`, which is X'y over (row, column, term, ...).
+
+        `products` is X'X over (row, column, term, term), of which the lower triangle is read.
+        """
+        band, terms = self._band.copy(), products.shape[-1]
+        for offset in range(terms):
+            band[offset, :, :, : terms - offset] += products.diagonal(-offset, 2, 3).swapaxes(0, 1)
+        sides = targets.swapaxes(0, 1)
+        system = band.reshape(len(band), -1), sides.reshape(band[0].size, -1)
+        solved = solveh_banded(*system, overwrite_ab=True, lower=True, check_finite=False)
+        return solved.reshape(sides.shape).swapaxes(0, 1)
+
+
+SLOPES = [SHARE_TERMS.index(term) for term in ("warmth", "great warmth")]
+HOLD = 5.0  # the weight of the usual slopes in each regression, in observations
+_SHORTEST = 120  # minutes. Shorter boxes are many enough to tell their own trend.
+# Showers take over from steady rain between about 12 and 22 °C. So the trend steepens on the warm
+# days of a cool record, and not on those of a hot one. By the daily mean at which it may bend:
+_FIRST = (15, 26), (1, 0.7)
+_SECOND = (10, 15, 22), (2, 0.7, 0)
+_BEND = 0.8  # standard deviations above the mean of wet days
+_ABOVE_MEAN = {"tasmin": -4, "tasmax": 4}  # K
+# A record whose own trend is between these multiples of the usual one is held to just that.
+_WEAK, _STRONG = 0.45, 1.25
+
+
+def usual_slopes(levels: Sequence[Step], marks: np.ndarray, predictor: str | None) -> np.ndarray:
+    """Of the wettest part's share, over (set, long level, size, slope)."""
+    sizes = np.arange(SIZES)
+    minutes = np.array([[level.minutes] for level in levels if level.minutes >= _SHORTEST])
+    first = np.interp(sizes, (5, 9), (0, 0.11)) * np.ones(minutes.shape)
+    second = np.interp(sizes, (3, 8), (0.3, 1)) * np.interp(minutes, (60, 480), (0.03, 0.11))
+    bend = marks[:, 0] + _BEND * marks[:, 1] - _ABOVE_MEAN.get(predictor or "", 0)
+    factors = np.stack([np.interp(bend, *_FIRST), np.interp(bend, *_SECOND)], axis=-1)
+    factors[marks[:, 1] == 0] = 0
+    return np.stack([first, second], axis=-1) * factors[:, None, None]
+
+
+def held(
+    usual: np.ndarray, free: np.ndarray, products: np.ndarray, targets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `products` and `targets` of one set's regressions, with a pull toward `usual`.
+
+    `free` is their solution without it. Where that has no trend, the pull is toward none.
+    """
+    levels, (first, second) = len(usual), SLOPES
+    squares = products[:levels][..., SLOPES, :][..., SLOPES]
+    squares[..., 0, 1] = products[:levels, :, second, first]
+    totals, counts = products[:levels, :, SLOPES, 0], np.maximum(products[:levels, :, :1, :1], 1)
+    covariance = squares - totals[..., None] * totals[..., None, :] / counts
+    weights = (covariance * usual[..., None]).sum(axis=-2)
+    own = (weights * free[:levels, :, SLOPES]).sum() / ((weights * usual).sum() + 1e-3)
+    multiple = np.clip(own / _WEAK, 0, 1) + max(own - _STRONG, 0) + min(own, 0)
+    products, targets = products.copy(), targets.copy()
+    products[:levels, :, SLOPES, SLOPES] += HOLD
+    targets[:levels, :, SLOPES] += HOLD * multiple * usual
+    return products, targets
+
 
 # Coefficients are stored as whole multiples of 1 / STORED.
 STORED = 4096
@@ -106,7 +202,7 @@ class Products:
             system = full[..., :-1, :-1], full[..., -1, :-1] + pull
             solved = lattice.solve(*system)
             if self.usual_slopes is not None and (usual := self.usual_slopes[which]).any():
-                solved = lattice.solve(*warmth_trend.held(usual, solved, *system))
+                solved = lattice.solve(*held(usual, solved, *system))
             if shares:
                 _as_on_a_usual_day(solved, full[..., :-1, 0])
             out[which, :, second] = stored(solved * STORED)
@@ -124,7 +220,7 @@ class Products:
 
 def _as_on_a_usual_day(coefficients: np.ndarray, totals: np.ndarray) -> None:
     """Give a day without a temperature the mean of what all days add to boxes of its kind."""
-    terms = [*warmth_trend.SLOPES, _UNKNOWN]
+    terms = [*SLOPES, _UNKNOWN]
     added = (coefficients[..., terms] * totals[..., terms]).sum(axis=-1)
     coefficients[..., _UNKNOWN] = (added + coefficients[..., _UNKNOWN]) / (totals[..., 0] + 1)
 

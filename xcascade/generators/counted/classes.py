@@ -7,8 +7,15 @@ from typing import Literal
 from xcascade.errors import InputError
 from xcascade.generators.base import check_choice
 from xcascade.generators.counted.counted_cascade import Assembled, ClassOptions
-from xcascade.generators.counted.halvings import BOXES, SHORT_DAY, Halvings, ShortDayHalvings
-from xcascade.generators.counted.thirds import PlacedThirds, QuarterThirds, Thirds
+from xcascade.generators.counted.splits import (
+    BOXES,
+    SHORT_DAY,
+    Halvings,
+    PlacedThirds,
+    QuarterThirds,
+    ShortDayHalvings,
+    Thirds,
+)
 
 _HALVED = {"7.5min": BOXES, "15min": BOXES[:-1], "3.75min": (*BOXES, 7.5)}
 _SHORT_DAY_BOXES = tuple(SHORT_DAY >> level for level in range(8))

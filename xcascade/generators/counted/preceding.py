@@ -7,11 +7,17 @@ import numpy as np
 
 from xcascade.generators.cascade import Stage
 from xcascade.generators.counted.counted_cascade import Assembled, ClassOptions
-from xcascade.generators.counted.halvings import BOXES, Halvings
-from xcascade.generators.counted.thirds import THIRD_SHARES, PlacedThirds, Tables, wet_parts
+from xcascade.generators.counted.splits import (
+    BOXES,
+    THIRD_SHARES,
+    Halvings,
+    PlacedThirds,
+    Tables,
+    wet_parts,
+)
 from xcascade.kernels.boxes.lists import Boxes, Days
 from xcascade.kernels.boxes.observed import Level, positions
-from xcascade.kernels.splits.preceding_draws import halve_in_turn, split_in_three_in_turn
+from xcascade.kernels.splits.classes import halve_in_turn, split_in_three_in_turn
 
 
 @dataclass(frozen=True, kw_only=True)

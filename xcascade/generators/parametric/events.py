@@ -7,17 +7,19 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import Duration, format_duration, to_minutes
+from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.errors import InputError, warn
-from xcascade.generators.base import Arrays, Batch, Field, Options, Pass
+from xcascade.generators.base import Arrays, Batch, Field, Options, Pass, Stats
 from xcascade.generators.parametric.coefficients import Parametric
-from xcascade.generators.parametric.event_fit import EventFit, box_minutes, fine_weight
+from xcascade.generators.parametric.event_fit import (
+    LONGEST_MIN_DRY,
+    EventFit,
+    box_minutes,
+    fine_weight,
+)
 from xcascade.generators.parametric.pulses import DailyPulses, PulseModel
-from xcascade.generators.parametric.separation import LONGEST_MIN_DRY
-from xcascade.generators.record import Stats
-from xcascade.kernels.splits import event_draws as kernels
-from xcascade.kernels.splits.beta import quantile_table
-from xcascade.kernels.splits.event_draws import Pulses
+from xcascade.kernels.splits import parametric as kernels
+from xcascade.kernels.splits.parametric import Pulses, quantile_table
 
 _CASCADES = {
     "free": (kernels.FREE, "C1"),

@@ -7,7 +7,7 @@ from scipy.special import gammaincinv, gammaln
 
 from xcascade.generators.base import Arrays, Batch
 from xcascade.kernels.noise import derive_each
-from xcascade.kernels.splits.event_draws import Pulses
+from xcascade.kernels.splits.parametric import Pulses
 
 CLASSES = 4
 # The quartiles of an exponential distribution with the mean 1.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, cast
 from urllib.parse import unquote
 
-from xcascade.cf.credentials import without_credentials
+from xcascade.cf.provenance import without_credentials
 from xcascade.errors import InputError, warn
 from xcascade.io.common.remote import Remote
 

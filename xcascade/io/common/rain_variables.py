@@ -11,21 +11,19 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.amounts.codes import usual_codes
-from xcascade.cf.amounts.counters import difference_counter, refuse_counter
-from xcascade.cf.amounts.meaning import is_ecmwf
-from xcascade.cf.amounts.record import check_record
-from xcascade.cf.assumptions import note_assumption
-from xcascade.cf.axes.durations import format_duration
-from xcascade.cf.axes.stamps import Stamps, clock_minutes, place_stamps, stamps_to_array
-from xcascade.cf.axes.time import DAY, TimeAxis
+from xcascade.cf.accumulation import difference_counter, is_ecmwf, refuse_counter
+from xcascade.cf.durations import format_duration
 from xcascade.cf.find import PREDICTORS, find_candidates, identify_variable
+from xcascade.cf.missing_codes import usual_codes
+from xcascade.cf.provenance import note_assumption
+from xcascade.cf.record_checks import check_record
 from xcascade.cf.series import UnpackedVariable, rain_check, unpack_rain, unpack_variable
+from xcascade.cf.stamps import Stamps, clock_minutes, place_stamps, stamps_to_array
+from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.cf.units import Conversion, is_rate, to_celsius, to_mm
 from xcascade.cf.values import RainCheck, ValueCheck
 from xcascade.errors import InputError, warn
-from xcascade.io.common.contents import OpenedSource
-from xcascade.io.common.read_options import ReadOptions
+from xcascade.io.common.read_options import OpenedSource, ReadOptions
 from xcascade.prepare.daily_temperature import temperature_check, usual_readings
 
 # Stations up to this size are read at once.

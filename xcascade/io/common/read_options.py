@@ -1,12 +1,37 @@
-"""What the user tells the readers about a source."""
+"""What the user tells the readers about a source.
 
-from collections.abc import Iterable
+What a format's reader hands on, before units and stamps are made uniform.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from pathlib import Path
 
-from xcascade.cf.axes.durations import Duration
+import xarray as xr
+
+from xcascade.cf.durations import Duration
 from xcascade.cf.series import Hints
 from xcascade.errors import InputError
+
+
+@dataclass(frozen=True)
+class OpenedSource:
+    """A dataset and what its format says about its time axis. The user's hints go first."""
+
+    label: str  # names the files in messages
+    dataset: xr.Dataset
+    step: int | None = None  # minutes
+    stamp: str | None = None
+    day_start: str | None = None
+    station: str | None = None
+    place: tuple[float, float] | None = None  # latitude and longitude
+    differenced: bool = False  # a counter that the reader has already turned into amounts
+
+
+def describe(paths: Sequence[Path]) -> str:
+    return str(paths[0]) if len(paths) == 1 else f"{paths[0]} and {len(paths) - 1} more"
+
 
 Codes = float | str | Iterable[float | str]
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, unquote
 from uuid import uuid4
 
-from xcascade.cf.credentials import without_credentials
+from xcascade.cf.provenance import without_credentials
 from xcascade.errors import InputError
 
 # The limit for what cannot be fetched in parts.

@@ -19,12 +19,12 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.amounts.codes import VALID
-from xcascade.cf.axes.time import CALENDARS, day_number
+from xcascade.cf.missing_codes import VALID
 from xcascade.cf.netcdf import netcdf_dataset, netcdf_file
+from xcascade.cf.time_axis import CALENDARS, day_number
 from xcascade.errors import InputError, warn
 from xcascade.io.common.archives import reading
-from xcascade.io.common.contents import OpenedSource, describe
+from xcascade.io.common.read_options import OpenedSource, describe
 from xcascade.io.common.remote import Remote
 from xcascade.io.grids.remote_netcdf import RemoteNetcdf, RemoteVariable, remote_netcdf
 from xcascade.io.grids.stack import Key, Piece, stack

@@ -13,11 +13,11 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.space.projection import to_lat_lon
+from xcascade.cf.grid import to_lat_lon
 from xcascade.errors import InputError, require
 from xcascade.io.common import archives
-from xcascade.io.common.contents import OpenedSource, describe
 from xcascade.io.common.paths import is_companion
+from xcascade.io.common.read_options import OpenedSource, describe
 from xcascade.io.grids.stack import Key, Piece, stack
 
 # A compressed archive can only be read from its start, again for each chunk. A day has 570 MB.

@@ -10,12 +10,12 @@ import xarray as xr
 from dask.base import tokenize
 from zarr.storage import FsspecStore, WrapperStore
 
-from xcascade.cf.axes.stamps import decode_stamps, infer_step
-from xcascade.cf.axes.time import DAY
 from xcascade.cf.find import find_time, identify_variable
+from xcascade.cf.stamps import decode_stamps, infer_step
+from xcascade.cf.time_axis import DAY
 from xcascade.errors import InputError
 from xcascade.io.common.archives import reading
-from xcascade.io.common.contents import OpenedSource
+from xcascade.io.common.read_options import OpenedSource
 from xcascade.io.common.remote import Remote
 from xcascade.io.grids.stack import chunk_shape
 

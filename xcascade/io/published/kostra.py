@@ -7,10 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.roles import coordinate_role
-from xcascade.cf.space.grid import Gridded, lat_lon
+from xcascade.cf.find import coordinate_role
+from xcascade.cf.grid import Gridded, lat_lon
 from xcascade.errors import InputError, warn
-from xcascade.io.published.headings import number
+from xcascade.io.published.layouts import number
 
 _WEST, _NORTH, _SIDE, _CELLS = 3_600_000, 3_800_000, 5_000, 300  # in EPSG:3035
 _HEADER = re.compile(r'^[ ;,\t"]*index_rc"? *([;,\t|]| ).*', re.IGNORECASE | re.MULTILINE)

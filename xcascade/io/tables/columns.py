@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
-from xcascade.cf.assumptions import note_assumption
-from xcascade.cf.axes.time import DAY
 from xcascade.cf.find import identify_variable, peak_method
+from xcascade.cf.provenance import note_assumption
+from xcascade.cf.time_axis import DAY
 from xcascade.cf.units import to_celsius, to_mm
 from xcascade.errors import InputError, warn
 from xcascade.io.common.rain_variables import listed

@@ -8,11 +8,11 @@ from itertools import combinations
 
 import numpy as np
 
-from xcascade.cf.assumptions import note_assumption
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.provenance import note_assumption
+from xcascade.cf.time_axis import DAY
 from xcascade.errors import warn
-from xcascade.io.tables.cells.dates import Fault
 from xcascade.io.tables.columns import Column
+from xcascade.io.tables.dates import Fault
 from xcascade.io.tables.rows import Rows
 
 GEOGRAPHY = re.compile(r"Metadaten_Geographie|Stationsmetadaten", re.IGNORECASE)

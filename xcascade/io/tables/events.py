@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from xcascade.cf.assumptions import note_assumption
-from xcascade.cf.axes.durations import format_duration, to_minutes
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.durations import format_duration, to_minutes
+from xcascade.cf.provenance import note_assumption
+from xcascade.cf.time_axis import DAY
 from xcascade.cf.units import to_mm
 from xcascade.errors import InputError, warn
 from xcascade.io.common.read_options import ReadOptions

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from xcascade.errors import InputError
-from xcascade.io.tables.cells.dates import is_clock
+from xcascade.io.tables.dates import is_clock
 
 TIME_WORD = re.compile(
     r"\W*(date|datum|time|zeit|data\b|fecha|tijd|unix|epoch|serial|excel|(day|tag)\b)",

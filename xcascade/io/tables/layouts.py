@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcascade.cf.assumptions import note_assumption
+from xcascade.cf.provenance import note_assumption
 from xcascade.errors import InputError
 from xcascade.io.tables import wide
-from xcascade.io.tables.cells.times import part_of
 from xcascade.io.tables.header import split
 from xcascade.io.tables.services import GHCN_ID
 from xcascade.io.tables.text import MAX_ROWS, SEPARATORS, first_lines
+from xcascade.io.tables.time_columns import part_of
 
 _ELEMENTS = ("PRCP", "TAVG", "TMIN", "TMAX")
 _DLY = re.compile(rf"{GHCN_ID}\d{{6}}[A-Z0-9]{{4}}[ \d-]{{5}}")

@@ -7,12 +7,11 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.assumptions import note_assumption
+from xcascade.cf.provenance import note_assumption
 from xcascade.errors import InputError, warn
 from xcascade.io.common import archives
-from xcascade.io.common.contents import OpenedSource
 from xcascade.io.common.paths import is_companion
-from xcascade.io.common.read_options import ReadOptions
+from xcascade.io.common.read_options import OpenedSource, ReadOptions
 from xcascade.io.tables import dwd, workbook
 from xcascade.io.tables.columns import Column
 from xcascade.io.tables.events import on_steps

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 
-from xcascade.cf.assumptions import note_assumption
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.provenance import note_assumption
+from xcascade.cf.time_axis import DAY
 from xcascade.io.tables import dwd
 from xcascade.io.tables.columns import Column, described, with_title
 from xcascade.io.tables.text import Table

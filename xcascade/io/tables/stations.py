@@ -8,19 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from xcascade.cf.assumptions import note_assumption
+from xcascade.cf.provenance import note_assumption
 from xcascade.errors import InputError, warn
 from xcascade.io.common.rain_variables import listed
 from xcascade.io.common.read_options import ReadOptions
 from xcascade.io.tables import dwd, services
-from xcascade.io.tables.cells.dates import Fault, Fields, date_fields, stamps
-from xcascade.io.tables.cells.numbers import NumberColumn
-from xcascade.io.tables.cells.times import TimeColumns, as_bytes
-from xcascade.io.tables.cells.zones import check_clock, to_utc
 from xcascade.io.tables.columns import Column, chosen
+from xcascade.io.tables.dates import Fault, Fields, check_clock, date_fields, stamps, to_utc
 from xcascade.io.tables.header import STATION
+from xcascade.io.tables.numbers import NumberColumn
 from xcascade.io.tables.rows import Rows
 from xcascade.io.tables.text import NoTable, Table
+from xcascade.io.tables.time_columns import TimeColumns, as_bytes
 
 MAX_STATIONS = 2_000
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from xcascade.errors import InputError, warn
-from xcascade.io.tables.cells.dates import Fault, is_clock, is_date, is_serial
+from xcascade.io.tables.dates import Fault, is_clock, is_date, is_serial
 from xcascade.io.tables.header import TIME_WORD, header_of, split
 
 MAX_ROWS = 20_000_000

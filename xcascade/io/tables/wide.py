@@ -5,13 +5,13 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from xcascade.cf.assumptions import note_assumption
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.provenance import note_assumption
+from xcascade.cf.time_axis import DAY
 from xcascade.errors import InputError
-from xcascade.io.tables.cells.dates import MONTHS, is_date
-from xcascade.io.tables.cells.times import part_of
+from xcascade.io.tables.dates import MONTHS, is_date
 from xcascade.io.tables.header import STATION, TIME_WORD, split
 from xcascade.io.tables.text import SEPARATORS
+from xcascade.io.tables.time_columns import part_of
 
 _LABEL = re.compile(
     r"([^\W\d]*)[ _.]?(\d\d?)(?:[:h.]?(\d\d)(?::00)?)?\.?( ?(?:-|–|to|bis) ?[\d:]+)? ?(?:h|uhr)?"

@@ -9,10 +9,15 @@ import numpy as np
 import xarray as xr
 from numcodecs import Zstd
 
-from xcascade.chunking.staging import Staging, temporary_bytes
-from xcascade.chunking.temporary import chosen_folder, describe_disk_shortage, format_bytes
+from xcascade.chunking.staging import (
+    Staging,
+    chosen_folder,
+    describe_disk_shortage,
+    format_bytes,
+    temporary_bytes,
+)
 from xcascade.errors import InputError
-from xcascade.io.common.files import free_bytes
+from xcascade.io.writers.files import free_bytes
 
 COMPRESSOR = Zstd(level=3)
 # Other chunks are wetter than those tried, and NetCDF packs less tightly.

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.roles import coordinate_role
+from xcascade.cf.find import coordinate_role
 
 # Lazy results up to this size are computed first, so that no worker touches the file.
 _IN_MEMORY = 2**29

@@ -27,8 +27,8 @@ from dask.task_spec import List
 from xcascade.chunking.graph import Graph, Index
 from xcascade.chunking.staging import Staging
 from xcascade.errors import InputError
-from xcascade.io.common import files
 from xcascade.io.common.remote import Remote
+from xcascade.io.writers import files
 from xcascade.io.writers.estimate import COMPRESSOR, refuse_if_too_large
 from xcascade.io.writers.netcdf_out import described
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from xcascade.kernels.boxes.lists import Boxes
 from xcascade.kernels.jit import kernel
-from xcascade.kernels.lanes import Array, Group, in_lanes
+from xcascade.kernels.vector.lanes import Array, Group, in_lanes
 
 # The most boxes in a group, which a byte must count. Wider bounds cost more than they save.
 WIDEST_SPAN = 32

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xcascade.kernels.jit import kernel
-from xcascade.kernels.peaks.distributions import fit_maxima, found, least_squares
-from xcascade.kernels.peaks.jackknife import add_depths
+from xcascade.kernels.peaks.distributions import add_depths, fit_maxima, found, least_squares
 from xcascade.kernels.peaks.selection import Peaks
 
 _SHAPE = 0.1  # as in KOSTRA-DWD-2020

@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcascade.kernels.boxes.compact import put_parts, touching
 from xcascade.kernels.boxes.lists import Boxes, Days, put
-from xcascade.kernels.draw import outcomes
 from xcascade.kernels.jit import kernel
-from xcascade.kernels.lanes import FLOAT, LANES, Array, Group, Lanes, in_lanes, in_padded_lanes
 from xcascade.kernels.splits.adaptive_terms import (
     COUNT,
     DAY,
@@ -42,7 +39,16 @@ from xcascade.kernels.splits.adaptive_terms import (
     place_terms,
     wettest_terms,
 )
-from xcascade.kernels.splits.dot_products import dot_products
+from xcascade.kernels.vector.lanes import (
+    FLOAT,
+    LANES,
+    Array,
+    Group,
+    Lanes,
+    in_lanes,
+    in_padded_lanes,
+)
+from xcascade.kernels.vector.operations import dot_products, outcomes, put_parts, touching
 
 # The lengths of the tables' rows of weights, which are padded with zeros.
 PLACE_WIDTH, SHARE_WIDTH = (LANES * -(-len(terms) // LANES) for terms in (PLACE_TERMS, SHARE_TERMS))

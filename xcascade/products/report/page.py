@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.durations import format_duration
 from xcascade.products.design_table import AXES, ENDS, format_axis_value
 from xcascade.products.report import figures, wording
 from xcascade.products.storms import SHAPES

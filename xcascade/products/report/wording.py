@@ -3,7 +3,7 @@
 from importlib.metadata import version
 from platform import python_version
 
-from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.durations import format_duration
 from xcascade.cf.provenance import file_names
 from xcascade.generators.ready import READY
 from xcascade.products.study.place import km_between, written

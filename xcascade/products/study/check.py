@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import format_duration
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.durations import format_duration
+from xcascade.cf.time_axis import DAY
 from xcascade.errors import InputError
 from xcascade.products.design_table import AXES, format_axis_value
 from xcascade.products.study.gauge import Gauge

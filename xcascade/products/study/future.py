@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.durations import STANDARD
+from xcascade.cf.durations import STANDARD
 from xcascade.ensemble.agreement import median_with_range
 from xcascade.products.design_table import AXES, ENDS, make_monotonic, redescribe
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.axes.time import DAY
 from xcascade.cf.find import find_rain, find_time, temperature_kinds
 from xcascade.cf.provenance import READ_FROM, file_names
 from xcascade.cf.series import Hints, Series, normalise_rain, rain_attrs
+from xcascade.cf.time_axis import DAY
 from xcascade.errors import InputError
 from xcascade.extremes.change import Span
 from xcascade.io.overview import overview

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.space.grid import great_circle_km, lat_lon, unit_vectors
-from xcascade.cf.space.select import select_labels, select_nearest
+from xcascade.cf.grid import great_circle_km, lat_lon, select_labels, select_nearest, unit_vectors
 from xcascade.errors import InputError
 from xcascade.products.study.request import Place
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from xcascade.cf.axes.durations import STANDARD, format_duration
+from xcascade.cf.durations import STANDARD, format_duration
 from xcascade.errors import InputError
 from xcascade.extremes.change import Span
 from xcascade.extremes.frequency import Frequency

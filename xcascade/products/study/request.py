@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from xcascade.cf.axes.durations import format_duration, list_minutes
-from xcascade.cf.credentials import without_credentials
+from xcascade.cf.durations import format_duration, list_minutes
+from xcascade.cf.provenance import without_credentials
 from xcascade.disaggregation.simulation import sample_range
 from xcascade.errors import InputError
 from xcascade.extremes.change import Span

@@ -5,8 +5,8 @@ from math import lcm
 
 import xarray as xr
 
-from xcascade.cf.axes.durations import format_duration
-from xcascade.cf.axes.time import DAY
+from xcascade.cf.durations import format_duration
+from xcascade.cf.time_axis import DAY
 from xcascade.disaggregation.disaggregate import disaggregate
 from xcascade.disaggregation.fit import fit
 from xcascade.errors import InputError

@@ -10,8 +10,7 @@ import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
-from xcascade.cf.find import find_rain, find_time, temperature_kinds
-from xcascade.cf.roles import coordinate_role
+from xcascade.cf.find import coordinate_role, find_rain, find_time, temperature_kinds
 from xcascade.cf.series import normalise_rain
 from xcascade.ensemble.agreement import member_dims
 from xcascade.ensemble.runs import change_of_selection

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xcascade._version import __version__
-from xcascade.cf.axes.time import DAY
 from xcascade.cf.provenance import describe_parameters, file_names
+from xcascade.cf.time_axis import DAY
 from xcascade.ensemble.warming_levels import CREDIT, checked_periods, period_label
 from xcascade.errors import InputError, InputWarning
 from xcascade.extremes.change import Span

@@ -7,9 +7,9 @@ from itertools import product
 
 import xarray as xr
 
-from xcascade.cf.axes.durations import format_duration
+from xcascade.cf.durations import format_duration
 from xcascade.errors import InputError
-from xcascade.io.writers.labels import make_distinct
+from xcascade.io.writers.text_out import make_distinct
 from xcascade.products.design_table import format_axis_value
 from xcascade.products.storms import design_storm
 from xcascade.products.study.journal import Journal

@@ -1,1 +1,0 @@
-"""Whether numbers are amounts of rain per step: one set of checks for every format."""

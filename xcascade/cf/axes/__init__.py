@@ -1,1 +1,0 @@
-"""Time: calendars, stamps, steps and durations."""

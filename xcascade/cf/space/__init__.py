@@ -1,1 +1,0 @@
-"""Space: grids, projections and the identity of cells."""

@@ -1,1 +1,0 @@
-"""What single cells say: numbers, dates, times and zones."""

@@ -1,1 +1,0 @@
-"""The characteristics by which rain is compared, a group to a file."""
