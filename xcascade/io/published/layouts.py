@@ -330,19 +330,19 @@ def _entries(block: _DepthBlock, titles: list[list[str]], label: str) -> Iterato
     bound = re.search(r"(upper|lower|obere|untere) ?(bound|limit|grenze)", " ".join(titles[0][-1:]))
     for column, own in zip(columns, periods.T, strict=True):
         column_role = role(bound[0] if bound else names[column])
-        units = "%" if role == "tolerance" else _units([[names[column]], shared, *titles], label)
+        units = "%" if column_role == "tolerance" else _units([[names[column]], shared, *titles], label)
         if not units and "intensi" in " ".join([names[column], *shared]):
             raise InputError(f"{label} holds intensities without units. Add them, as in (mm/h).")
         for row, length, years_of_row in zip(block.body, minutes, own, strict=True):
             value = number(cell := row[column])
-            if _NO_VALUE.fullmatch(cell) and (cell or role != "depth" or not block.periods):
+            if _NO_VALUE.fullmatch(cell) and (cell or column_role != "depth" or not block.periods):
                 continue
             if not cell:
                 raise InputError(
                     f"The rows of {label} differ in length: {length} min has nothing under "
                     f"'{names[column]}'. Fill it in, or write NA."
                 )
-            if not (value > 0 or (role != "depth" and np.isfinite(value))):
+            if not (value > 0 or (column_role != "depth" and np.isfinite(value))):
                 raise InputError(
                     f"{label} has '{cell}' for {length} min and '{names[column]}', which is no "
                     "depth. Correct it, or write NA."
@@ -350,7 +350,7 @@ def _entries(block: _DepthBlock, titles: list[list[str]], label: str) -> Iterato
             scale = conversion.scale if (conversion := to_mm(units, length)) else 1
             if units == "l/(s ha)":
                 scale = 0.006 * length
-            yield Entry(length, float(years_of_row), role, value * scale, units, note)
+            yield Entry(length, float(years_of_row), column_role, value * scale, units, note)
 
 
 def _value_columns(names: list[str], taken: list[int | None]) -> list[int]:
