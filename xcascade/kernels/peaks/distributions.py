@@ -1,6 +1,14 @@
-"""From peaks to three coefficients (location, scale, shape), and from those to depths.
+"""Distributions of peaks: their fit, their return levels and their jackknife.
 
-Return levels with one year left out at a time, from the peaks that were already found.
+Every method ends in three coefficients, from which the depth at a reduced variate y follows:
+
+    h = location + scale * (exp(shape * y) - 1) / shape,  or  location + scale * y  at shape 0.
+
+The methods WINDOWS and EVENTS fit a line to peaks over a threshold (DWA-A 531 of 2012). GUMBEL,
+GEV and JOINT fit annual maxima by L-moments (Hosking 1990). Their codes rise in that order.
+
+Peaks always come in falling order. `Peaks.depth` holds them in mm over (series, duration, rank),
+and `Peaks.year` holds the year of each, counted from 0.
 """
 
 import math
@@ -12,7 +20,7 @@ from xcascade.kernels.peaks.selection import EVENTS, GEV, JOINT, Peaks
 
 
 @kernel
-def found(depths: np.ndarray) -> np.ndarray:
+def without_padding(depths: np.ndarray) -> np.ndarray:
     """Peaks without the NaN that follow them."""
     count = depths.size
     while count and np.isnan(depths[count - 1]):
@@ -22,20 +30,27 @@ def found(depths: np.ndarray) -> np.ndarray:
 
 @kernel
 def plotting_position(rank: int, count: int, years: float) -> float:
-    """ln T of a peak by DWA-A 531. Ranks count from 0."""
+    """The logarithm of a peak's empirical return period T (DWA-A 531).
+
+    The k-th largest of L peaks in M years has T = (L + 0.2) / (k - 0.4) * M / L. `rank` is k - 1.
+    """
     return math.log((count + 0.2) / (rank + 0.6) * years / count)
 
 
 @kernel
 def least_squares(count: int, x: float, y: float, xx: float, xy: float) -> tuple[float, float]:
-    """The intercept and the slope of a line, from sums over its points."""
+    """The intercept and slope of a least-squares line, from the sums of x, y, x² and xy."""
     slope = (xy - x * y / count) / (xx - x * x / count)
     return (y - slope * x) / count, slope
 
 
 @kernel
 def fit_line(peaks: np.ndarray, years: float) -> tuple[float, float, float]:
-    """u and w of h = u + w ln T, for falling peaks."""
+    """Fit h = u + w ln T by least squares to peaks at their plotting positions (DWA-A 531).
+
+    Returns:
+        u and w in mm, and a shape of 0.
+    """
     if peaks.size < 2:
         return np.nan, np.nan, np.nan
     x = y = xx = xy = 0.0
@@ -51,7 +66,19 @@ def fit_line(peaks: np.ndarray, years: float) -> tuple[float, float, float]:
 def fit_maxima(maxima: np.ndarray, shape: float) -> tuple[float, float, float]:
     """A GEV distribution by the L-moments of falling maxima (Hosking 1990).
 
-    `shape` is positive for a heavy tail, and 0 for Gumbel's distribution; if NaN, it is fitted.
+    The probability-weighted moments b0, b1 and b2 give the L-scale l2 = 2 b1 - b0 and the
+    L-skewness t3 = (6 b2 - 6 b1 + b0) / l2. With Hosking's k = -shape:
+
+        t3 = 2 (1 - 3^-k) / (1 - 2^-k) - 3, solved for k by bisection,
+        scale = l2 k / ((1 - 2^-k) Γ(1 + k)),
+        location = b0 - scale (1 - Γ(1 + k)) / k.
+
+    Args:
+        maxima: Annual maxima, the largest first.
+        shape: Positive for a heavy tail, and 0 for Gumbel's distribution. If NaN, it is fitted.
+
+    Returns:
+        Location, scale and shape; NaN for fewer than three maxima, or if all are equal.
     """
     n = maxima.size
     if n < 3 or maxima[0] == maxima[n - 1]:
@@ -62,9 +89,9 @@ def fit_maxima(maxima: np.ndarray, shape: float) -> tuple[float, float, float]:
         b0 += depth
         b1 += depth * below / (n - 1)
         b2 += depth * below * (below - 1) / ((n - 1) * (n - 2))
-    spread, k = 2 * b1 - b0, -shape
+    l_scale, k = 2 * b1 - b0, -shape
     if np.isnan(shape):
-        skew = (6 * b2 - 6 * b1 + b0) / spread
+        skew = (6 * b2 - 6 * b1 + b0) / l_scale
         low, high = -0.999, 20.0
         for _ in range(60):
             k = (low + high) / 2
@@ -73,10 +100,10 @@ def fit_maxima(maxima: np.ndarray, shape: float) -> tuple[float, float, float]:
             else:
                 high = k
     if abs(k) < 1e-7:
-        scale = spread / math.log(2)
+        scale = l_scale / math.log(2)
         return b0 - np.euler_gamma * scale, scale, 0.0
     gamma = math.gamma(1 + k)
-    scale = spread * k / (-math.expm1(-k * math.log(2)) * gamma)
+    scale = l_scale * k / (-math.expm1(-k * math.log(2)) * gamma)
     return b0 - scale * (1 - gamma) / k, scale, -k
 
 
@@ -90,18 +117,26 @@ def fit_peaks(peaks: np.ndarray, method: int, years: float) -> tuple[float, floa
 
 @kernel
 def fit_each(peaks: np.ndarray, method: int, years: np.ndarray) -> np.ndarray:
-    """(series, duration, 3) coefficients from `Peaks.depth` and the valid years of each series."""
+    """Fit each duration of each series, given `Peaks.depth` and the series' valid years.
+
+    Returns:
+        Location, scale and shape, over (series, duration, 3).
+    """
     out = np.empty((peaks.shape[0], peaks.shape[1], 3))
     for row in range(peaks.shape[0]):
         for d in range(peaks.shape[1]):
-            fit = fit_peaks(found(peaks[row, d]), method, years[row])
+            fit = fit_peaks(without_padding(peaks[row, d]), method, years[row])
             out[row, d, 0], out[row, d, 1], out[row, d, 2] = fit
     return out
 
 
 @kernel
 def reduced_variates(return_periods: np.ndarray, method: int) -> np.ndarray:
-    """Return periods on the scale on which a distribution without shape is a straight line."""
+    """The reduced variate y of each return period T.
+
+    For peaks over a threshold, y = ln T. For annual maxima, y = -ln(-ln(1 - 1/T)).
+    KOSTRA-DWD-2020, and so JOINT, takes the first up to 10 years and the second above.
+    """
     out = np.empty(return_periods.size)
     for i, period in enumerate(return_periods):
         if method <= EVENTS or (method == JOINT and period <= 10):
@@ -116,7 +151,7 @@ def reduced_variates(return_periods: np.ndarray, method: int) -> np.ndarray:
 
 @kernel
 def depth_at(location: float, scale: float, shape: float, variate: float) -> float:
-    """A return level in mm."""
+    """The return level in mm at a reduced variate, by the formula at the top of this file."""
     return location + scale * (variate if shape == 0 else math.expm1(shape * variate) / shape)
 
 
@@ -127,20 +162,28 @@ def depths_from(coefficients: np.ndarray, return_periods: np.ndarray, method: in
     out = np.empty((coefficients.shape[0], coefficients.shape[1], reduced.size))
     for row in range(out.shape[0]):
         for d in range(out.shape[1]):
-            own = coefficients[row, d]
+            fit = coefficients[row, d]
             for t in range(reduced.size):
-                out[row, d, t] = depth_at(own[0], own[1], own[2], reduced[t])
+                out[row, d, t] = depth_at(fit[0], fit[1], fit[2], reduced[t])
     return out
 
 
 @kernel
-def _lines_without(
+def _fit_lines_without_each_year(
     depths: np.ndarray, year: np.ndarray, valid: np.ndarray, logs: np.ndarray, out: np.ndarray
 ) -> None:
-    """`fit_line` without each year, into (year, 3), in one walk down the ranks.
+    """Repeat `fit_line` with each year left out, in one walk down the ranks.
 
-    `logs` holds ln T by rank, up to a constant, and the sums of it and its square before each rank.
-    A peak moves up by as many ranks as the year has larger ones, so only a few shifts occur.
+    Without a year, a peak moves up by as many ranks as that year has larger peaks. So only a few
+    shifts occur, and one running sum of depth * ln T for each shift serves all years.
+
+    Args:
+        depths: The peaks of one duration.
+        year: The year of each peak.
+        valid: The valid time of each year, in years.
+        logs: Three rows by rank: ln T up to a constant, and the sums of ln T and of its square
+            over all earlier ranks.
+        out: Receives the coefficients, over (year left out, 3).
     """
     lost, lost_depth = np.zeros(valid.size, np.int64), np.zeros(valid.size)
     most, total, years = 0, 0.0, valid.sum()
@@ -151,12 +194,12 @@ def _lines_without(
     lost.fill(0)
     running, products = np.zeros(most + 1), np.zeros(valid.size)
     for k in range(depths.size):
-        own = year[k]
-        products[own] += running[lost[own]]
+        y = year[k]
+        products[y] += running[lost[y]]
         for shift in range(min(most, k) + 1):
             running[shift] += depths[k] * logs[0, k - shift]
-        lost[own] += 1
-        products[own] -= running[lost[own]]
+        lost[y] += 1
+        products[y] -= running[lost[y]]
     for y in range(valid.size):
         count, xy = depths.size - lost[y], products[y] + running[lost[y]]
         out[y, 0] = out[y, 1] = out[y, 2] = np.nan
@@ -167,7 +210,10 @@ def _lines_without(
 
 
 @kernel
-def _maxima_without(depths: np.ndarray, year: np.ndarray, method: int, out: np.ndarray) -> None:
+def _fit_maxima_without_each_year(
+    depths: np.ndarray, year: np.ndarray, method: int, out: np.ndarray
+) -> None:
+    """Repeat `fit_peaks` with each year left out, into `out` (year left out, 3)."""
     others = np.empty(depths.size)
     for y in range(len(out)):
         count = 0
@@ -191,7 +237,7 @@ def jackknife_depths(
 ) -> np.ndarray:
     """Depths over (duration, return period, year left out), summed over the samples in `peaks`.
 
-    `valid` is the valid time of each year, in years; `reduced` comes from `variates`.
+    `valid` is the valid time of each year, in years; `reduced` comes from `reduced_variates`.
     """
     samples, durations, ranks = peaks.depth.shape
     out, fits = np.zeros((durations, reduced.size, valid.size)), np.empty((valid.size, 3))
@@ -201,11 +247,11 @@ def jackknife_depths(
         logs[1, k + 1], logs[2, k + 1] = logs[1, k] + logs[0, k], logs[2, k] + logs[0, k] ** 2
     for sample in range(samples):
         for d in range(durations):
-            depths, year = found(peaks.depth[sample, d]), peaks.year[sample, d]
+            depths, year = without_padding(peaks.depth[sample, d]), peaks.year[sample, d]
             if depths.size and method <= EVENTS:
-                _lines_without(depths, year, valid, logs, fits)
+                _fit_lines_without_each_year(depths, year, valid, logs, fits)
             elif depths.size and depths[0] > depths[-1]:
-                _maxima_without(depths, year, method, fits)
+                _fit_maxima_without_each_year(depths, year, method, fits)
             else:
                 continue  # This sample has no depth, so it is not in the mean either.
             add_depths(fits, reduced, out[d])
@@ -214,18 +260,20 @@ def jackknife_depths(
 
 @kernel
 def jackknife_influences(depths: np.ndarray, valid: np.ndarray) -> None:
-    """Turn the result of `jackknife_depths` into each year's pull on the depth's logarithm.
+    """Turn the result of `jackknife_depths`, in place, into each year's influence on log depth.
 
-    The squares of these add up to the jackknife's variance. Years without data get 0.
+    With h_y the depth without year y, and h the mean of the n values h_y, the influence is
+    sqrt((n - 1) / n) * (h - h_y) / h. The squares add up to the jackknife variance of log h.
+    Years without data get 0.
     """
     count = 0
     for time in valid:
         count += time > 0
     for d in range(depths.shape[0]):
         for t in range(depths.shape[1]):
-            own, mean = depths[d, t], 0.0
+            left_out, mean = depths[d, t], 0.0
             for y in range(valid.size):
-                mean += own[y] / count if valid[y] > 0 else 0.0
+                mean += left_out[y] / count if valid[y] > 0 else 0.0
             factor = math.sqrt((count - 1) / count) / mean if count > 1 and mean > 0 else np.nan
             for y in range(valid.size):
-                own[y] = (mean - own[y] if valid[y] > 0 else 0.0) * factor
+                left_out[y] = (mean - left_out[y] if valid[y] > 0 else 0.0) * factor
