@@ -20,6 +20,30 @@ if TYPE_CHECKING:
 
 
 class ObservationsMethods(AccessorBase):
+    def screen(self, **hints: Any) -> xr.Dataset:
+        """This gauge record with its doubtful steps missing, and the reason for each.
+
+        It finds outages keyed as zeros, sums put in one step or spread evenly, repeated values,
+        lone spikes and the dips of a counter, by tests after Lewis et al. (2021). The step may be
+        1 minute to a day. Each station is judged alone, on its whole record. A change of tip size
+        or unit is not flagged, but warned of with its date.
+
+        Args:
+            **hints: What the input does not say of itself; see the class. Default: none.
+
+        Returns:
+            `pr` in mm per step, and the CF flag variable `quality_flag`, which is 0 where nothing
+            was changed. Other series on the same time axis, such as `tas`, are kept.
+
+        Examples:
+            >>> screened = xc.read("gauge.csv").cascade.screen()
+            >>> int((screened.quality_flag > 0).sum())
+            0
+        """
+        from xcascade.prepare.screening import screen
+
+        return screen(self._data, hints=check_hints(hints))
+
     @checked_flags
     def validate(
         self,

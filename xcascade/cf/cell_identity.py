@@ -116,9 +116,16 @@ def _coordinates(cells: xr.DataArray, kind: Role) -> list[tuple[Hashable, xr.Var
     found = [
         (name, variable)
         for name, variable in cells.coords.variables.items()
-        if name not in stacked and coordinate_role(name, variable) == kind
+        if name not in stacked and _role(name, variable) == kind
     ]
     return sorted(found, key=lambda f: (f[1].dtype.kind not in "fiub", str(f[0])))
+
+
+def _role(name: Hashable, variable: xr.Variable) -> Role | None:
+    # apply_change marks its members: like scenarios, they are one weather in several climates.
+    if "xcascade_same_weather" in variable.attrs:
+        return "scenario"
+    return coordinate_role(name, variable)
 
 
 def _labels(cells: xr.DataArray, kind: Role) -> list[xr.Variable]:

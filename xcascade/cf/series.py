@@ -60,6 +60,7 @@ class Series:
     present: np.ndarray  # for each day, whether the input has a stamp on it
     synthetic: bool = False
     origin: dict[str, Any] = field(default_factory=dict)  # the attributes that results inherit
+    generator: str | None = None  # the name of ours that simulated it, if one did
 
     @property
     def input(self) -> str | None:
@@ -213,7 +214,8 @@ def normalise_rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | Non
     if not (check.simulated and is_being_simulated(raw.values)):
         check_record(values, check)
     synthetic = source.attrs.get("synthetic") == "yes"
-    return replace(raw.series(values, axis, slots, "pr"), synthetic=synthetic)
+    generator = array.attrs.get("xcascade_generator")
+    return replace(raw.series(values, axis, slots, "pr"), synthetic=synthetic, generator=generator)
 
 
 def rain_check(
