@@ -19,7 +19,7 @@ DailyRain = Annotated[
     list[str],
     Argument(metavar="DAILY...", help=f"Daily (or 1, 3, 6-hourly) rain, and temperature. {_ANY}"),
 ]
-Output = Annotated[Path, Option("--output", "-o", help="Where to write: .nc, .zarr or .csv.")]
+Output = Annotated[Path, Option("--output", "-o", help="Where to write, such as .nc, .zarr or .csv.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 Params = Annotated[
     str, Option("--params", "-p", help="The file that `fit` wrote, or central_europe.")
@@ -61,6 +61,13 @@ Confidence = Annotated[
     str | None, Option(metavar="SHARE", help="Of the ranges; 'none' skips them.  [default: 0.9]")
 ]
 Radius = Annotated[float | None, Option(help="Pool the cells within this many km.")]
+Regions = Annotated[
+    Path | None,
+    Option(help="Polygons with a column 'name' (GeoJSON, GeoPackage, Shapefile), or labels (.nc)."),
+]
+Trend = Annotated[
+    bool, Option("--trend", help="Read each period from a fit of all years against the warming.")
+]
 Months = Annotated[list[str] | None, Option(help="Take peaks from these months, such as 6,7,8.")]
 Observed = Annotated[
     list[str] | None,
