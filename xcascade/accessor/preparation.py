@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from xcascade.accessor.base import AccessorBase, check_hints
+from xcascade.errors import InputError
 
 if TYPE_CHECKING:
     from xcascade.cf.find import Source
@@ -70,3 +71,96 @@ class PreparationMethods(AccessorBase):
             max_distance=max_distance,
             hints=check_hints(hints),
         )
+
+    def apply_change(
+        self,
+        runs: Any = None,
+        *,
+        reference: tuple[int, int] | None = None,
+        period: tuple[int, int] | None = None,
+        warming: float | None = None,
+        daily_rate: float = 5.0,
+        temperature: Source | None = None,
+        max_distance: float = 50.0,
+        **hints: Any,
+    ) -> xr.Dataset:
+        """A gauge's own days in a changed climate: `pr` in mm and temperatures in °C.
+
+        Give either `runs` with `reference` and `period`, or `warming`. With runs, rain changes by
+        season and quantile, the number of wet days changes as in the runs, and wet and dry days
+        each take their own warming. The runs need no bias adjustment. Without any change, the days
+        come back as they are. Rain in finer steps is summed to days.
+
+        Split today's and the changed days with one seed. Both then draw the same random numbers,
+        so that they differ by the climate and not by chance.
+
+        Args:
+            runs: Daily rain and temperature of climate runs: a Dataset, which may lie over
+                `scenario` and `member`, or files, a folder or a catalog. Their cell nearest to the
+                gauge is used. The result has the dimensions of the runs, and is NaN where a member
+                lacks a scenario or the years.
+            reference: The first and the last year in which the runs stand for the gauge's
+                climate, such as ``(1991, 2020)``. Choose the years of the gauge's record.
+            period: The first and the last year of the changed climate.
+            warming: The local warming in K, in place of runs.
+            daily_rate: With `warming`: the rise of the heaviest days in % per K, compounded. It
+                fades to nothing at the median wet day. Default: 5.0.
+            temperature: The gauge's temperature, with its own time axis. Default: None, for that
+                beside the rain.
+            max_distance: The farthest that the runs' nearest cell may lie from the gauge, in km.
+                Default: 50.0.
+            **hints: What the gauge's data does not say itself: `variable`, `units`,
+                `temperature_units`, `stamp` and `day_start`.
+
+        Examples:
+            >>> gauge = xc.read("radar.nc").isel(lat=0, lon=0)
+            >>> temperature = xc.read("temperature.nc")
+            >>> gauge.cascade.apply_change(warming=3, temperature=temperature).pr.dims
+            ('time',)
+            >>> future = gauge.cascade.apply_change(
+            ...     "model.nc", reference=(2001, 2020), period=(2071, 2100), temperature=temperature
+            ... )
+            >>> future.pr.dims
+            ('scenario', 'member', 'time')
+        """
+        from xcascade.prepare.change_factors import apply_change, apply_warming
+
+        gauge: dict[str, Any] = {"temperature": temperature, "hints": check_hints(hints)}
+        if warming is not None and runs is None and reference is None and period is None:
+            return apply_warming(self._data, warming=warming, daily_rate=daily_rate, **gauge)
+        if runs is None or reference is None or period is None or warming is not None:
+            raise InputError(
+                "Give either runs with reference= and period=, or warming= alone, as in "
+                "apply_change(runs, reference=(1991, 2020), period=(2071, 2100))."
+            )
+        if daily_rate != 5:
+            raise InputError("daily_rate= goes with warming=. Runs give their own change of rain.")
+        return apply_change(
+            self._data,
+            _open_runs(runs),
+            reference=reference,
+            period=period,
+            max_distance=max_distance,
+            **gauge,
+        )
+
+
+def _open_runs(runs: Any) -> Source | dict[tuple[str, str], tuple[Source, Source | None]]:
+    """Runs as one Dataset, or as rain and temperature by scenario and member."""
+    from xcascade.ensemble.members import Notes, records
+    from xcascade.io.common.read_options import ReadOptions
+    from xcascade.io.grids.catalog import NoRuns, catalog
+    from xcascade.io.read import read_with
+
+    if isinstance(runs, xr.Dataset | xr.DataArray):
+        return runs
+    try:
+        index = catalog(runs)
+    except NoRuns:
+        return read_with(runs, ReadOptions(lazy=True))
+    if len(index.runs()) == 1 and index.df["uri"].nunique() <= 2:
+        return read_with(list(index.df["uri"]), ReadOptions(lazy=True))
+    notes = Notes()
+    found = records(index, "tas", ReadOptions(), notes)
+    notes.give()
+    return {(run.scenario, run.member): (run.rain, run.temperature) for run in found}

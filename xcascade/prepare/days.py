@@ -1,0 +1,209 @@
+"""Daily rain and temperature, season by season.
+
+`adjust_bias` and `apply_change` both compare two climates in each season. This file has what they
+share: cutting a record to some years, judging whether it can stand for a climate, the classes of
+days whose temperature is treated apart, and the labels of the result.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcascade.cf.find import Source, find_rain, find_time
+from xcascade.cf.series import Series, label_result, rain_attrs
+from xcascade.cf.stamps import decode_stamps, place_stamps, stamps_to_array
+from xcascade.cf.time_axis import DAY
+from xcascade.errors import InputError
+
+Span = tuple[int, int]
+
+SEASONS = ("December to February", "March to May", "June to August", "September to November")
+# Years of valid days that each season needs, and years under which a warning is given.
+LEAST_YEARS, SOUND_YEARS = 5, 10
+# A year counts as whole with 95 % of the 360 days of the shortest calendar.
+DAYS_A_YEAR = 0.95 * 360
+
+# The cascade splits a day by its amount and its temperature, so days have a temperature change by
+# class: heavy, moderate, light and dry. These are the shares of a season's wet days, counted from
+# the heaviest, at which the first three end.
+CLASS_ENDS = (0.1, 0.4, 1.0)
+# A class with fewer days joins its neighbour. With a day-to-day standard deviation of 3 K, the
+# mean of 20 days has a standard error of 0.7 K.
+_LEAST_CLASS_DAYS = 20
+
+_STATISTICS = {"tas": "mean", "tasmin": "minimum", "tasmax": "maximum"}
+
+
+def checked_years(years: Any, name: str) -> Span:
+    """The argument `name` as a first and a last year."""
+    is_pair = isinstance(years, tuple | list | np.ndarray) and len(years) == 2
+    are_whole = is_pair and all(isinstance(year, Integral) for year in years)
+    if not (are_whole and 1 <= years[0] <= years[1] < 10**5):
+        raise InputError(f"{name}={years!r} must be a first and a last year, like (1971, 2000).")
+    return int(years[0]), int(years[1])
+
+
+def find_seasons(months: np.ndarray) -> np.ndarray:
+    """The position in `SEASONS` of months that are numbered from 1."""
+    return months % 12 // 3
+
+
+def cut_to_years(series: Series, years: Span, subject: str) -> Series:
+    """The days of `years`. Only time stamps are looked at, so the series may be lazy.
+
+    Raises:
+        InputError: If fewer than `LEAST_YEARS` are left. Its message begins with `subject`.
+    """
+    axis = series.axis
+    start = min(max(axis.year_start(years[0]), 0), axis.days)
+    stop = min(max(axis.year_start(years[1] + 1), start), axis.days)
+    present = series.present[start:stop]
+    if present.sum() < DAYS_A_YEAR * LEAST_YEARS:
+        raise InputError(
+            f"{subject} runs from {axis.written(0)[:10]} to {axis.written(axis.size - 1)[:10]} and "
+            f"has {present.sum() / axis.year_length:.1f} years in {years[0]}-{years[1]}, where "
+            f"{LEAST_YEARS} are needed. Choose other years or give a longer record; join a "
+            "scenario to its historical run."
+        )
+    data = series.data[start * axis.steps_per_day : stop * axis.steps_per_day]
+    axis = replace(axis, first_day=axis.first_day + start, days=stop - start)
+    return replace(series, data=data, axis=axis, present=present)
+
+
+def sum_to_days(rain: Series) -> Series:
+    """Daily totals. A day that lacks a step is missing."""
+    if (per_day := rain.axis.steps_per_day) == 1:
+        return rain
+    values: Any = rain.data.data
+    if rain.lazy:
+        values = values.rechunk({0: max(values.chunksize[0] // per_day, 1) * per_day})
+        chunks = (tuple(size // per_day for size in values.chunks[0]), *values.chunks[1:])
+        totals = values.map_blocks(_sum_block, per_day, chunks=chunks, meta=np.empty(0, np.float32))
+    else:
+        totals = _sum_block(values, per_day)
+    data = xr.DataArray(totals, rain.data.coords, rain.data.dims, name=rain.data.name)
+    return replace(rain, data=data, axis=rain.axis.with_step(DAY))
+
+
+def _sum_block(block: np.ndarray, per_day: int) -> np.ndarray:
+    steps = block.reshape(-1, per_day, *block.shape[1:])
+    return steps.sum(axis=1, dtype=np.float64).astype(np.float32)
+
+
+def describe_shortfall(months: np.ndarray) -> str | None:
+    """Why some valid days cannot stand for a climate, or None if they can.
+
+    Args:
+        months: The month of each valid day, from 1 to 12.
+    """
+    if months.size < DAYS_A_YEAR * LEAST_YEARS:
+        return f"values for {months.size / 365.25:.1f} years, where {LEAST_YEARS} are needed"
+    month_numbers = np.roll(np.arange(1, 13), 1).reshape(len(SEASONS), 3)
+    counts = np.bincount(months, minlength=13)[month_numbers]
+    for season, numbers, days in zip(SEASONS, month_numbers, counts, strict=True):
+        if days.sum() < DAYS_A_YEAR / 4 * LEAST_YEARS:
+            return (
+                f"values for {days.sum() / (365.25 / 4):.1f} years in the season from {season}, "
+                f"where each season needs {LEAST_YEARS}"
+            )
+        if days.min() < days.max() / 2:
+            return (
+                f"{days.min()} days in month {numbers[days.argmin()]} against {days.max()} in "
+                f"month {numbers[days.argmax()]}, where all months of a season are needed alike"
+            )
+    return None
+
+
+def refuse_shortfall(valid: np.ndarray, months: np.ndarray, subject: str) -> None:
+    """Raise an InputError unless at least one cell can stand for a climate.
+
+    Args:
+        valid: Which days have a value, over (day, *cells).
+        months: The month of each day.
+        subject: How the message begins, such as "The gauge has".
+    """
+    valid = valid.reshape(len(months), -1)
+    fullest_first = np.argsort(-valid.sum(axis=0), kind="stable")
+    if all(describe_shortfall(months[valid[:, cell]]) for cell in fullest_first):
+        raise InputError(
+            f"{subject} {describe_shortfall(months[valid[:, fullest_first[0]]])}. Only whole days "
+            "count. Choose other years, or give a fuller record."
+        )
+
+
+def find_class_ends(wet_share: Any, days: Any) -> np.ndarray:
+    """The shares of a season's days at which the heavy, moderate and light class end.
+
+    Days are counted from the heaviest, and those after the last end are the dry class. A class of
+    too few days is left empty: its days go to the next one, or dry days to the light class.
+
+    Args:
+        wet_share: The share of wet days, as a number or an array.
+        days: How many days with a temperature the season has, in the same shape.
+
+    Returns:
+        The three ends, along a new last axis.
+    """
+    ends = np.multiply.outer(wet_share, CLASS_ENDS)
+    days = np.expand_dims(days, -1)
+    ends = np.where(ends * days < _LEAST_CLASS_DAYS, 0.0, ends)
+    return np.where((1 - ends) * days < _LEAST_CLASS_DAYS, 1.0, ends)
+
+
+def label_days(
+    values: Mapping[str, xr.Variable],
+    rain: Series,
+    source: Source,
+    variable: str | None,
+    title: str,
+    **provenance: Any,
+) -> xr.Dataset:
+    """A result with the days, the coordinates and the order of dimensions of its input.
+
+    Args:
+        values: `pr` in mm and temperatures in °C, on the axis of `rain`.
+        rain: The daily rain that was read from `source`.
+        source: The user's input.
+        variable: The name of the rain in `source`, if the user gave one.
+        title: The title of the result.
+        **provenance: Further attributes.
+    """
+    array = find_rain(source, variable)
+    time = array[find_time(array, "The rain")]
+    result = xr.Dataset(
+        {kind: (days.dims, days.data, _describe(kind, rain)) for kind, days in values.items()}
+    )
+    if not rain.present.all():
+        result = result.isel(time=np.flatnonzero(rain.present))
+    result = result.assign_coords(time=_choose_stamps(time.variable, rain))
+    result = label_result(result, rain, title, **provenance)
+    return result.transpose(..., *("time" if dim in time.dims else dim for dim in array.dims))
+
+
+def _describe(kind: str, rain: Series) -> dict[str, str]:
+    """The CF attributes of one variable."""
+    if kind == "pr":
+        return rain_attrs(rain.axis, None)
+    return {
+        "standard_name": "air_temperature",
+        "long_name": f"daily {_STATISTICS[kind]} temperature",
+        "units": "degC",
+        "units_metadata": "temperature: on_scale",
+        "cell_methods": f"time: {_STATISTICS[kind]}",
+    }
+
+
+def _choose_stamps(time: xr.Variable, rain: Series) -> xr.Variable:
+    """The input's stamps if they alone tell its days, so that the result aligns with the input."""
+    days = np.flatnonzero(rain.present)
+    if time.size == days.size:
+        axis, slots = place_stamps(decode_stamps(time, "The rain"), "The rain", day_start=None)
+        if axis == rain.axis and np.array_equal(stamps_to_array(slots), days):
+            attrs = {name: value for name, value in time.attrs.items() if name != "bounds"}
+            coding = {k: v for k, v in time.encoding.items() if k in ("units", "calendar")}
+            return xr.Variable("time", time.data, attrs, coding)
+    return rain.axis.stamps(numeric=time.dtype.kind in "fiu")[days]
