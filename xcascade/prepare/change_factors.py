@@ -43,6 +43,7 @@ from xcascade.prepare.days import (
     sum_to_days,
 )
 from xcascade.prepare.nearest_cells import onto_cells
+from xcascade.prepare.screening import warn_of_outlying_days
 
 # One run, or all runs of one Dataset: its rain, and its temperature if that lies apart.
 RunData = tuple[Source, Source | None]
@@ -92,7 +93,7 @@ def apply_change(
         moved = _move_by_runs(gauge, (runs, None), spans, max_distance)
     else:
         moved = _move_by_each_run(gauge, runs, spans, max_distance)
-    change = "change of the runs from {}-{} to {}-{}".format(*spans[0], *spans[1])
+    change = "moved as the runs change from {}-{} to {}-{}".format(*spans[0], *spans[1])
     return _label(moved, gauge, source, hints, change)
 
 
@@ -171,7 +172,9 @@ def _label(
     if "runs" in moved.attrs:
         change += f" ({moved.attrs['runs']})"
     title = "Observed days in a changed climate"
-    result = label_days(values, rain, source, hints.variable, title, applied_change=change)
+    # Series that are split from the result inherit this attribute, and writers look for it.
+    note = f"not needed: observed days, {change}"
+    result = label_days(values, rain, source, hints.variable, title, bias_adjustment=note)
     return result.assign_coords(
         {name: labels.assign_attrs(_SAME_WEATHER) for name, labels in moved.coords.items()}
     )
@@ -226,7 +229,9 @@ def _move_by_runs(
     target = target.assign_coords(labels)
     for kind, series in model.items():
         field = series.data.assign_coords(labels).rename("the runs")
-        model[kind] = replace(series, data=onto_cells(field, target, max_distance=max_distance))
+        at_gauge = onto_cells(field, target, max_distance=max_distance).assign_coords(labels)
+        model[kind] = replace(series, data=at_gauge.chunk(time=-1) if series.lazy else at_gauge)
+    model["pr"] = warn_of_outlying_days(model["pr"])
     before, after = (_cut_runs(model, years) for years in spans)
     months = [days["pr"].axis.dates()[1] for days in (gauge, before, after)]
     moved = xr.apply_ufunc(
