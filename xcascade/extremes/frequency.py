@@ -1,4 +1,4 @@
-"""The settings of an analysis of extremes."""
+"""The settings of an analysis of extremes: durations, return periods, method and months."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,14 +19,34 @@ ReturnPeriods = float | Iterable[float]
 Months = int | Iterable[int]
 
 ALL_MONTHS = tuple(range(1, 13))
+# In minutes: the 22 durations of KOSTRA-DWD-2020, from 5 minutes to 7 days.
+KOSTRA_DURATIONS = (*STANDARD, 5760, 7200, 8640, 10080)
+# The ratio of a sliding window's extreme depth to that of so many fixed steps (DWA-A 531).
 _STEP_FACTORS = {1: 1.14, 2: 1.07, 3: 1.04, 4: 1.03}
-_KOSTRA = (*STANDARD, 5760, 7200, 8640, 10080)
-_ANNUAL = {"gumbel": GUMBEL, "gev": GEV, "koutsoyiannis": JOINT}
+_ANNUAL_METHODS = {"gumbel": GUMBEL, "gev": GEV, "koutsoyiannis": JOINT}
+_RAREST = 1e6  # years
+
+
+def look_up_step_factors(durations: Iterable[int], step: int) -> np.ndarray:
+    """What turns depths from fixed steps into those of sliding windows; all in minutes."""
+    return np.array([_STEP_FACTORS.get(max(duration // step, 1), 1.0) for duration in durations])
+
+
+def to_recurrence_interval(annual_return_period: Any) -> Any:
+    """The mean years between exceedances of a depth that one year in T reaches (Langbein 1949).
+
+    It is -1 / ln(1 - 1/T), so the 2-year annual maximum is exceeded every 1.44 years.
+    """
+    return -1 / np.log1p(-1 / annual_return_period)
 
 
 @dataclass(frozen=True)
 class Frequency:
-    """Which depths are wanted and how they are estimated."""
+    """Which depths are wanted and how they are estimated.
+
+    The fields are the arguments of the accessor's `return_levels`, which explains them. Durations
+    are in minutes and return periods in years.
+    """
 
     durations: tuple[int, ...]
     return_periods: tuple[float, ...]
@@ -50,33 +70,16 @@ class Frequency:
         confidence: float | None = None,
         months: Months | None = None,
     ) -> "Frequency":
-        """From a user's arguments."""
-        check_choice("method", method, ["peaks", *_ANNUAL])
+        """Check a user's arguments, and bring them into one form."""
+        check_choice("method", method, ["peaks", *_ANNUAL_METHODS])
         check_choice("separation", separation, ["windows", "dry_gap"])
         if not isinstance(events_per_year, Real) or not 0 < events_per_year <= 100:
             raise InputError(
                 f"events_per_year={events_per_year!r} must be above 0 and at most 100."
             )
-        try:
-            many = isinstance(return_periods, Iterable) and not hasattr(return_periods, "dtype")
-            listed = list(return_periods) if many else return_periods  # type: ignore[arg-type]
-            periods = tuple(dict.fromkeys(np.array(listed, float).ravel().tolist()))
-        except (TypeError, ValueError):
-            periods = ()
-        # More often than the peaks themselves, the fitted line runs toward negative depths.
-        least = {"peaks": 0.999 / events_per_year, "koutsoyiannis": 0.999}.get(method, 1)
-        if (
-            isinstance(return_periods, str)
-            or not periods
-            or not all(least < t < 1e6 for t in periods)
-        ):
-            raise InputError(
-                f"return_periods={return_periods!r} must be years above {least:.2g} for this "
-                "method, such as [2, 10]."
-            )
         return cls(
             tuple(list_minutes(durations)),
-            periods,
+            _checked_return_periods(return_periods, method, events_per_year),
             method,
             float(events_per_year),
             separation,
@@ -90,7 +93,7 @@ class Frequency:
         """The method as the kernels know it."""
         if self.method == "peaks":
             return WINDOWS if self.separation == "windows" else EVENTS
-        return _ANNUAL[self.method]
+        return _ANNUAL_METHODS[self.method]
 
     def in_steps(self, step: int) -> tuple[np.ndarray, np.ndarray]:
         """The width of each searched duration's windows, and the gap between two of them."""
@@ -112,20 +115,31 @@ class Frequency:
     def searched(self, step: int) -> tuple[int, ...]:
         """The durations whose peaks are needed.
 
-        The joint curve rests on a fixed set, or a depth would depend on which others are asked for.
+        For the joint curve, these are the durations that it is fitted on, and any that are asked
+        for beyond them. The latter only give their own ranges.
         """
         if self.code != JOINT:
             return self.durations
-        usual = [duration for duration in _KOSTRA if duration % step == 0]
-        beyond = [duration for duration in self.durations if not usual[0] <= duration <= usual[-1]]
-        return tuple(sorted(usual + beyond))
+        return tuple(sorted([*self.joint_durations(step), *self.extrapolated(step)]))
+
+    def joint_durations(self, step: int) -> list[int]:
+        """What a joint curve is fitted on: a fixed set, so no depth depends on what is asked."""
+        return [duration for duration in KOSTRA_DURATIONS if duration % step == 0]
+
+    def extrapolated(self, step: int) -> list[int]:
+        """The durations that lie beyond those of a joint curve; none for the other methods."""
+        if self.code != JOINT:
+            return []
+        fitted = self.joint_durations(step)
+        return [duration for duration in self.durations if not fitted[0] <= duration <= fitted[-1]]
 
     def factors(self, step: int) -> np.ndarray:
         """For each searched duration, what makes up for fixed recording steps; 1 unless asked."""
-        known = _STEP_FACTORS if self.step_factors else {}
-        return np.array([known.get(duration // step, 1.0) for duration in self.searched(step)])
+        factors = look_up_step_factors(self.searched(step), step)
+        return factors if self.step_factors else np.ones_like(factors)
 
     def coords(self) -> dict[str, xr.Variable]:
+        """The coordinates `duration` and `return_period` of a result."""
         # The unit is "min": xarray would read "minutes" back as a timedelta.
         periods = np.array(self.return_periods)
         return {
@@ -140,6 +154,7 @@ class Frequency:
         }
 
     def attrs(self) -> dict[str, str | float]:
+        """The attributes by which a result says how it was estimated."""
         attrs: dict[str, str | float] = {"method": self.method}
         if self.method == "peaks":
             attrs |= {"events_per_year": self.events_per_year, "separation": self.separation}
@@ -149,6 +164,28 @@ class Frequency:
         if self.months != ALL_MONTHS:
             attrs["months"] = " ".join(map(str, self.months))
         return attrs
+
+
+def _checked_return_periods(given: Any, method: str, events_per_year: float) -> tuple[float, ...]:
+    try:
+        is_sequence = isinstance(given, Iterable) and not hasattr(given, "dtype")
+        years = np.array(list(given) if is_sequence else given, float).ravel()
+    except (TypeError, ValueError):
+        years = np.empty(0)
+    # More often than the peaks themselves, the fitted line runs toward negative depths.
+    least = {"peaks": 0.999 / events_per_year, "koutsoyiannis": 0.999}.get(method, 1)
+    if isinstance(given, str) or not years.size or not (years > least).all():
+        raise InputError(
+            f"return_periods={given!r} must be years above {least:.2g} for this method, such as "
+            "[2, 10]."
+        )
+    if years.max() >= _RAREST:
+        raise InputError(
+            f"The return period of {years.max():g} years is too long: it must be under "
+            f"{_RAREST:,.0f}, and a record says little beyond three times its length. Give "
+            "return_periods= in years, such as [2, 10]."
+        )
+    return tuple(dict.fromkeys(years.tolist()))
 
 
 def _checked_confidence(confidence: object) -> float | None:

@@ -1,8 +1,7 @@
-"""The calendar years of a record, and the months of them that count.
+"""The years and months of a record that count for its extremes, and warnings of their gaps.
 
-Warnings of gaps that distort return levels.
-
-Missing time does not count, which is right only if it held as much heavy rain as the rest.
+Missing time counts neither as rain nor as time. That is right only if it held as much heavy rain
+as the rest, so gaps that follow the seasons or the rain are warned of.
 """
 
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xcascade.cf.time_axis import TimeAxis, day_number
-from xcascade.errors import warn
+from xcascade.errors import DoubtfulResultWarning, IncompleteDataWarning, warn
 from xcascade.extremes.frequency import ALL_MONTHS, Frequency
 
 
@@ -19,10 +18,10 @@ from xcascade.extremes.frequency import ALL_MONTHS, Frequency
 class Years:
     """The calendar years of a stretch of days."""
 
-    first: int
+    first: int  # the calendar year
     ends: np.ndarray  # in days from the start of the stretch
     month_lengths: np.ndarray  # (year, month), in days, of the whole years
-    mean_length: float
+    mean_length: float  # of a year in this calendar, in days
     months: tuple[int, ...]  # those that count, from 1
     month_of_day: np.ndarray
     season: np.ndarray  # for each day, whether it counts
@@ -31,6 +30,7 @@ class Years:
     def of(
         cls, axis: TimeAxis, start: int, stop: int, months: tuple[int, ...] = ALL_MONTHS
     ) -> "Years":
+        """The years of the days `start` to `stop` of `axis`."""
         year, month, _ = (part[start:stop] for part in axis.dates())
         first, last = year[[0, -1]].tolist()
         starts = [
@@ -43,12 +43,12 @@ class Years:
 
     @property
     def lengths(self) -> np.ndarray:
-        """Of the whole years, in days."""
+        """The number of days in each calendar year, also where the stretch has only a part."""
         return self.month_lengths.sum(axis=1)
 
     @property
     def season_lengths(self) -> np.ndarray:
-        """Of the months that count, in days."""
+        """The number of days in each year's months that count."""
         return self.month_lengths[:, np.array(self.months) - 1].sum(axis=1)
 
     def per_year(self, daily: np.ndarray, first_day: int = 0) -> np.ndarray:
@@ -58,9 +58,12 @@ class Years:
         return np.diff(np.where(last >= 0, running[..., np.maximum(last, 0)], 0), prepend=0)
 
 
-# Each of these shares can move a depth by about 5 %.
+# Each of these can move a depth by about 5 %: a quarter of the year whose valid time is so far from
+# its share, and such a share of missing steps within days that have values.
 _UNEVEN = 0.15
 _SCATTERED = 0.05
+_FILL_WITH_ZEROS = "If that time was dry, fill it with 0, or read the table with wet_only=True."
+_ASK_OPERATOR = "Ask the gauge's operator whether it rained in the gaps."
 
 
 class Coverage(NamedTuple):
@@ -75,7 +78,7 @@ class Coverage(NamedTuple):
 def count_coverage(
     years: Years, valid: np.ndarray, wet_days: np.ndarray, first_day: int = 0
 ) -> Coverage:
-    """From the valid steps by (series, day), which begin at `first_day`."""
+    """Tally the valid steps over (series, day), whose days begin at `first_day`."""
     days = slice(first_day, first_day + valid.shape[1])
     valid, months = valid * years.season[days], years.month_of_day[days]
     starts = np.flatnonzero(np.diff(months, prepend=0))
@@ -87,34 +90,41 @@ def count_coverage(
     return Coverage(by_year, by_month, np.count_nonzero(valid, axis=1), wet_days)
 
 
-def warn_of_gaps(years: Years, seen: Coverage, per_day: int) -> None:
+def warn_of_gaps(years: Years, coverage: Coverage, per_day: int) -> None:
     """Warn if the gaps follow the seasons, cut through the rain, or may be dry time left out."""
-    valid = seen.by_year.sum(axis=1)
+    valid = coverage.by_year.sum(axis=1)
     if (valid == years.season_lengths.sum() * per_day).all():
         return
     enough = valid > per_day * years.season_lengths.min() / 2
-    if _uneven(years, seen.by_month[enough]):
+    if _is_uneven(years, coverage.by_month[enough]):
         warn(
             "Some series have far less of certain months than of others, so their return levels "
-            "are too low if heavy rain falls in the months that are missing, and else too high. "
+            "are too low if heavy rain falls in the months that are missing, and else too high.",
             "Use whole years, name the months that are there with months=, or fill a season that "
-            "has no peaks with 0."
+            "has no peaks with 0.",
+            kind=DoubtfulResultWarning,
+            advice="Check whether the season of heavy rain is among the missing months.",
         )
-    if _may_lack_dry_time(years, seen, per_day):
+    if _may_lack_dry_time(years, coverage, per_day):
         warn(
             "In some series, much of the time is missing between the values, as when a table "
             "leaves out dry steps or days. Missing time does not count, so if it was dry, the "
-            "return levels are too high: fill it with 0, or read the table with wet_only=True."
+            "return levels are too high.",
+            _FILL_WITH_ZEROS,
+            kind=DoubtfulResultWarning,
+            advice=_ASK_OPERATOR,
         )
-    elif (enough & (valid < (1 - _SCATTERED) * seen.days * per_day)).any():
+    elif (enough & (valid < (1 - _SCATTERED) * coverage.days * per_day)).any():
         warn(
             f"In some series, over {100 * _SCATTERED:g} % of the steps are missing on days that "
-            "have values. If it rained then, the return levels are too low; if those steps were "
-            "dry, fill them with 0, or read the table with wet_only=True."
+            "have values. If it rained then, the return levels are too low.",
+            _FILL_WITH_ZEROS,
+            kind=DoubtfulResultWarning,
+            advice=_ASK_OPERATOR,
         )
 
 
-def _uneven(years: Years, by_month: np.ndarray) -> bool:
+def _is_uneven(years: Years, by_month: np.ndarray) -> bool:
     """Whether a month has under half its share of the valid time, or three are far from theirs."""
     months = np.array(years.months) - 1
     cover = by_month[:, months] / years.month_lengths[:, months].mean(axis=0)
@@ -123,14 +133,15 @@ def _uneven(years: Years, by_month: np.ndarray) -> bool:
     return bool((cover < 0.5).any() or (abs(quarters - 1) > _UNEVEN).any())
 
 
-def _may_lack_dry_time(years: Years, seen: Coverage, per_day: int) -> bool:
-    valid = seen.by_year.sum(axis=1)
+def _may_lack_dry_time(years: Years, coverage: Coverage, per_day: int) -> bool:
+    """Whether so much is missing between the values that dry time may have been left out."""
+    valid = coverage.by_year.sum(axis=1)
     # Years and months that are missing altogether say nothing about dry time.
     year_of_day = np.repeat(np.arange(years.ends.size), np.diff(years.ends, prepend=0))
     days = np.bincount(12 * year_of_day + years.month_of_day - 1, minlength=12 * years.ends.size)
-    spanned = ((seen.by_year > 0) @ days.reshape(-1, 12) * (seen.by_month > 0)).sum(axis=1)
+    spanned = ((coverage.by_year > 0) @ days.reshape(-1, 12) * (coverage.by_month > 0)).sum(axis=1)
     share = valid / np.maximum(spanned * per_day, 1)
-    hardly_dry = seen.wet_days > 0.95 * seen.days
+    hardly_dry = coverage.wet_days > 0.95 * coverage.days
     return bool(((valid > 0) & (share < np.where(hardly_dry, 0.9, 0.6))).any())
 
 
@@ -142,5 +153,6 @@ def warn_of_nan(frequency: Frequency, depths: np.ndarray) -> None:
             needs = f"{frequency.events_per_year:g} separate events a year, and two in all"
         warn(
             "Some series have rain, but too few events or too much missing time, so their return "
-            f"levels are NaN. The method '{frequency.method}' needs {needs}."
+            f"levels are NaN. The method '{frequency.method}' needs {needs}.",
+            kind=IncompleteDataWarning,
         )
