@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,7 @@ from xcascade.kernels.peaks.whole_series import EVENTS_PER_YEAR, LONGEST, gaps_b
 Durations = Duration | Iterable[Duration]
 ReturnPeriods = float | Iterable[float]
 Months = int | Iterable[int]
+_Dims = TypeVar("_Dims")
 
 ALL_MONTHS = tuple(range(1, 13))
 # In minutes: the 22 durations of KOSTRA-DWD-2020, from 5 minutes to 7 days.
@@ -164,6 +165,23 @@ class Frequency:
         if self.months != ALL_MONTHS:
             attrs["months"] = " ".join(map(str, self.months))
         return attrs
+
+
+def range_variables(
+    variables: dict[str, tuple[_Dims, str, str]], confidence: float | None
+) -> dict[str, tuple[_Dims, str, str]]:
+    """The dimensions, long names and units of the ends of the ranges of `variables`."""
+    if confidence is None:
+        return {}
+    return {
+        f"{name}_{end}": (
+            dims,
+            f"{end} end of the {100 * confidence:g} % range of the {text}",
+            units,
+        )
+        for name, (dims, text, units) in variables.items()
+        for end in ("lower", "upper")
+    }
 
 
 def _checked_return_periods(given: Any, method: str, events_per_year: float) -> tuple[float, ...]:

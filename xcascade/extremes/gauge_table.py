@@ -182,15 +182,13 @@ def smooth_record_range(peak_levels: xr.Dataset, return_periods: Sequence[float]
     return ends
 
 
-def extrapolate_row(
-    table: xr.Dataset, shape_from: xr.DataArray, duration: int, confidence: float
-) -> xr.Dataset:
+def extrapolate_row(table: xr.Dataset, duration: int, confidence: float) -> xr.Dataset:
     """`table` with a first row for a `duration` below its shortest, and a wider range there.
 
-    Sherman's (1931) formula h ∝ D / (D + θ)^η is fitted to the depths `shape_from` of up to an
-    hour, by least squares in the logarithm. It gives the new row's ratio to the shortest.
+    Sherman's (1931) formula h ∝ D / (D + θ)^η is fitted to the 2-year and 10-year depths of up to
+    an hour, by least squares in the logarithm. It gives the new row's ratio to the shortest.
     """
-    short = shape_from.sel(duration=slice(_SHERMAN_LONGEST))
+    short = table["depth"].sel(duration=slice(_SHERMAN_LONGEST), return_period=list(TOLERANCE))
     minutes = short["duration"].values.astype(float)
     log_intensity = np.log(short).mean("return_period").values - np.log(minutes)
 
@@ -229,7 +227,9 @@ def interpolate_durations(table: xr.Dataset, durations: Sequence[int]) -> xr.Dat
 
 def warn_outside_range(table: xr.Dataset, whose: str, remedy: str, advice: str) -> None:
     """Warn where `depth` lies outside its range; `warn_of_mismatch` explains the texts."""
-    outside = np.maximum(table["depth_lower"] - table["depth"], table["depth"] - table["depth_upper"])
+    outside = np.maximum(
+        table["depth_lower"] - table["depth"], table["depth"] - table["depth_upper"]
+    )
     if not (outside > 0).any():
         return
     worst = table.isel((outside / table["depth"]).argmax(list(AXES)))

@@ -33,8 +33,7 @@ from xcascade.chunking.graph import (
 )
 from xcascade.errors import IncompleteDataWarning, InputError, TableMismatchWarning, warn
 from xcascade.extremes.estimator import Estimator
-from xcascade.extremes.frequency import Frequency
-from xcascade.extremes.ranges import range_variables
+from xcascade.extremes.frequency import Frequency, range_variables
 from xcascade.extremes.years import Coverage, Years, count_coverage, warn_of_gaps, warn_of_nan
 from xcascade.kernels.peaks.selection import (
     count_wet_days,
