@@ -229,7 +229,8 @@ def _move_by_runs(
     target = target.assign_coords(labels)
     for kind, series in model.items():
         field = series.data.assign_coords(labels).rename("the runs")
-        at_gauge = onto_cells(field, target, max_distance=max_distance).assign_coords(labels)
+        at_gauge = onto_cells(field, target, max_distance=max_distance)
+        at_gauge = at_gauge.assign_coords({d: labels[d] for d in run_dims if d in at_gauge.dims})
         model[kind] = replace(series, data=at_gauge.chunk(time=-1) if series.lazy else at_gauge)
     model["pr"] = warn_of_outlying_days(model["pr"])
     before, after = (_cut_runs(model, years) for years in spans)
