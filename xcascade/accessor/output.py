@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from xcascade.accessor.base import AccessorBase
+from xcascade.accessor.base import AccessorBase, check_hints
 from xcascade.errors import checked_flags
 
 if TYPE_CHECKING:
+    from collections.abc import Mapping
     from os import PathLike
 
     from matplotlib.figure import Figure
+
+    from xcascade.cf.durations import Duration
+    from xcascade.cf.find import Source
+    from xcascade.generators.parameters import Stored
 
 
 class OutputMethods(AccessorBase):
@@ -59,6 +64,66 @@ class OutputMethods(AccessorBase):
         from xcascade.plot.change import plot_change_boxes
 
         return plot_change_boxes(self._data, ax=ax)
+
+    def plot_trend(self, *, ax: Any = None) -> Figure:
+        """Draw the change through the century, from a result made with ``trend=True``.
+
+        Each scenario has a colour, and each duration and return period a panel. Up to six regions
+        or stations get a row each; of more, the median is drawn. The band is the range of one run,
+        or in an ensemble that of the climate's own change.
+
+        Args:
+            ax: Matplotlib axes, as many as there are panels. Default: a new figure.
+        """
+        from xcascade.plot.warming import plot_trend
+
+        return plot_trend(self._data, ax=ax)
+
+    def plot_scaling(
+        self,
+        params: Stored | Mapping[str, Stored],
+        *,
+        temperature: Source | None = None,
+        duration: Duration = "1h",
+        samples: int = 5,
+        seed: int = 0,
+        ax: Any = None,
+        **hints: Any,
+    ) -> Figure:
+        """Draw the peaks of a sub-daily record against temperature, with those of a generator.
+
+        A point is the 90th percentile of the peaks of wet days in a class of 2 K. The generator
+        splits the record's own daily totals. A dashed line shows what it makes of the warmest days
+        when they are 3 and 6 K warmer still. A dotted line rises by 7 % per kelvin.
+
+        Args:
+            params: What `fit` returned, its path or "central_europe"; or a dict of several by name.
+            temperature: Daily or finer, with its own time axis. Default: the one beside the rain.
+            duration: Of the peaks, under a day. Default: "1h".
+            samples: How many simulations make the band; by default 5.
+            seed: The same seed gives the same figure; by default 0.
+            ax: Matplotlib axes to draw on. Default: a new figure.
+            **hints: What the input does not say of itself; see the class. Default: none.
+
+        Examples:
+            >>> gauge = xc.read("radar.nc").isel(lat=0, lon=0).sel(time=slice("2016", None))
+            >>> tas = xc.read("temperature.nc")
+            >>> figure = gauge.cascade.plot_scaling("params.nc", temperature=tas, samples=1)
+            >>> figure.axes[0].get_xlabel()
+            'Daily mean temperature (°C)'
+        """
+        from xcascade.plot.warming import plot_scaling
+
+        return plot_scaling(
+            self._data,
+            params,
+            temperature=temperature,
+            duration=duration,
+            samples=samples,
+            seed=seed,
+            ax=ax,
+            hints=check_hints(hints),
+        )
 
     def plot_levels(self, *, ax: Any = None) -> Figure:
         """Depth-duration-frequency curves and their ranges, as means over samples, members, cells.

@@ -18,9 +18,10 @@ from xcascade.io.writers import zarr_store
 from xcascade.io.writers.estimate import refuse_if_too_large
 from xcascade.io.writers.files import check_free, write_atomically
 from xcascade.io.writers.netcdf_out import write_netcdf
-from xcascade.io.writers.text_out import is_series, notes_beside, write_csv, write_notes, write_swmm
+from xcascade.io.writers.sewer_models import write_dfs0, write_swmm
+from xcascade.io.writers.text_out import is_series, notes_beside, write_csv, write_notes
 
-_SUFFIXES = (".nc", ".nc4", ".zarr", ".csv", ".dat")
+_SUFFIXES = (".nc", ".nc4", ".zarr", ".csv", ".dat", ".dfs0")
 
 
 def check_output(path: Path, overwrite: bool) -> None:
@@ -65,6 +66,8 @@ def write(
                 notes.unlink()  # They describe the table that this one replaces.
         elif suffix == ".dat":
             write_swmm(data, partial, missing_as_dry=missing_as_dry)
+        elif suffix == ".dfs0":
+            write_dfs0(data, partial, missing_as_dry=missing_as_dry)
         else:
             refuse_if_too_large(data, path)
             write_netcdf(data, partial)

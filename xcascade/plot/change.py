@@ -26,12 +26,11 @@ from xcascade.ensemble.warming_levels import period_label
 from xcascade.errors import InputError
 from xcascade.plot.figures import (
     COLOURS,
-    finished,
-    needed,
-    panels,
-    plain,
-    with_dims,
-    wrapped_panels,
+    escape,
+    finish_figure,
+    load_variable,
+    make_panels,
+    make_wrapped_panels,
 )
 
 LEVELS = ("duration", "return_period")
@@ -59,11 +58,11 @@ class ChangeLayout:
         self.ends = self._ends(result)
         self.range_name = f"{100 * result.attrs.get('confidence', 0.9):g} % range"
         reference = result.attrs.get("reference")
-        self.title = "Change of extreme rain" + (f" from {plain(reference)}" if reference else "")
+        self.title = "Change of extreme rain" + (f" from {escape(reference)}" if reference else "")
 
     @staticmethod
     def _read(result: Any, name: str) -> xr.DataArray:
-        return with_dims(needed(result, name, "extreme_change"), "period", *LEVELS)
+        return load_variable(result, name, "extreme_change", ("period", *LEVELS))
 
     def _ends(self, result: Any) -> list[xr.DataArray]:
         """Of an ensemble, the range is taken anew: a stored one may predate a selection."""
@@ -82,18 +81,18 @@ class ChangeLayout:
 
     def scenario_name(self, row: Position) -> str:
         own = self.change.isel(row)
-        return plain(", ".join(str(own[dim].item()) for dim in row if dim != "period"))
+        return escape(", ".join(str(own[dim].item()) for dim in row if dim != "period"))
 
     def period_name(self, row: Position) -> str:
         own = self.change.isel(row)
-        return plain(period_label(own, own["period"].item()))
+        return escape(period_label(own, own["period"].item()))
 
     def row_name(self, row: Position) -> str:
         return ", ".join(filter(None, [self.scenario_name(row), self.period_name(row)]))
 
     def place_names(self) -> list[str]:
         names = product(*(_names(self.median, dim) for dim in self.places))
-        return [plain(", ".join(name)) for name in names]
+        return [escape(", ".join(name)) for name in names]
 
     def column_name(self, column: Position) -> str:
         own = self.change.isel(column)
@@ -119,7 +118,7 @@ def plot_sites(layout: ChangeLayout) -> Figure:
     """A panel for each site and return period: the change over duration, by scenario and period."""
     lengths, years = (layout.change[dim].values for dim in ("duration", "return_period"))
     order, slots = np.argsort(lengths), np.arange(lengths.size)
-    figure, axes = wrapped_panels(
+    figure, axes = make_wrapped_panels(
         None, layout.place_count, years.size, (3.6, 3.0), widest=3, sharey=True
     )
     figure.set_size_inches(np.maximum(figure.get_size_inches() + np.array([0, 0.5]), [7, 0]))
@@ -158,7 +157,7 @@ def plot_change_boxes(result: Any, *, ax: Any = None) -> Figure:
     """A panel for each duration and return period; each box holds all cells and members."""
     layout = ChangeLayout(result)
     shape = layout.change.sizes["duration"], layout.change.sizes["return_period"]
-    figure, axes = panels(ax, *shape, (3.2, 2.4), sharey=True)
+    figure, axes = make_panels(ax, *shape, (3.2, 2.4), sharey=True)
     periods = layout.change.sizes["period"]
     groups = len(layout.rows) // periods
     for panel, column in zip(axes.flat, layout.columns, strict=True):
@@ -188,7 +187,7 @@ def plot_change_boxes(result: Any, *, ax: Any = None) -> Figure:
         names = [layout.scenario_name(row) for row in layout.rows[::periods]]
         patches = [Patch(color=COLOURS[i % len(COLOURS)]) for i in range(groups)]
         axes[0, 0].legend(patches, names, frameon=False)
-    return finished(figure, result.attrs, ax is None, f"{layout.title}; whiskers 5 to 95 %")
+    return finish_figure(figure, result.attrs, ax, f"{layout.title}; whiskers 5 to 95 %")
 
 
 _MOST_NAMES = 40
@@ -207,14 +206,14 @@ def plot_change(result: Any, *, ax: Any = None, min_agreement: float = 0.8) -> F
     few = not is_map and layout.place_count <= _MOST_SITES
     if ax is None and few and len(layout.columns) > (2 if layout.place_count == 1 else 5):
         title += f"; bars: {layout.range_name}" * bool(layout.ends)
-        return finished(plot_sites(layout), result.attrs, True, title)
+        return finish_figure(plot_sites(layout), result.attrs, None, title)
     size = np.abs((layout.median if is_map else change).values)
     size = size[np.isfinite(size)]
     limit = max(float(np.quantile(size, 0.995) if size.size > 1000 else size.max(initial=0)), 1.0)
     scale = ScalarMappable(Normalize(-limit, limit), _COLOURS)
     height = 2.3 if is_map else 0.9 + 0.22 * min(layout.place_count, 20)
     shape = len(layout.rows), len(layout.columns)
-    figure, axes = wrapped_panels(
+    figure, axes = make_wrapped_panels(
         ax, *shape, (2.5, height), group=change.sizes["return_period"], sharex=True, sharey=True
     )
     for panel, (row, column) in zip(axes.flat, product(layout.rows, layout.columns), strict=True):
@@ -241,7 +240,7 @@ def plot_change(result: Any, *, ax: Any = None, min_agreement: float = 0.8) -> F
     extend = "both" if size.max(initial=0) > limit else "neither"
     aspect = 15 + 8 * shape[0]
     figure.colorbar(scale, ax=axes, label=label, extend=extend, shrink=0.8, aspect=aspect)
-    return finished(figure, result.attrs, ax is None, title)
+    return finish_figure(figure, result.attrs, ax, title)
 
 
 def _map_axes(field: xr.DataArray) -> tuple[list[xr.DataArray], list[str], float]:

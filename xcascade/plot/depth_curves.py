@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
 from xcascade.cf.durations import format_duration
-from xcascade.plot.figures import COLOURS, finished, needed, panels, plain, with_dims
+from xcascade.plot.figures import COLOURS, escape, finish_figure, load_variable, make_panels
 
 _TICKS = (5, 15, 60, 180, 720, 1440, 4320)
 _STYLES = ("-", "--", "-.")
@@ -20,7 +20,7 @@ def plot_levels(result: Any, *, ax: Any = None) -> Figure:
     if "period" in depth.dims:
         curves = [
             (
-                f", {plain(name)}",
+                f", {escape(name)}",
                 _STYLES[i % len(_STYLES)],
                 [v[{"period": i}] for v in (depth, *ends)],
             )
@@ -30,7 +30,7 @@ def plot_levels(result: Any, *, ax: Any = None) -> Figure:
         for name, label in (("reference_depth", ", reference"), ("present_depth", ", today")):
             if name in result:
                 curves.insert(0, (label, ":", _with_range(result, name)))
-    figure, ((panel,),) = panels(ax, 1, 1, (6, 4))
+    figure, ((panel,),) = make_panels(ax, 1, 1, (6, 4))
     others = [dim for dim in depth.dims if dim not in ("duration", "return_period", "period")]
     for i, years in enumerate(depth["return_period"].values):
         colour = COLOURS[i % len(COLOURS)]
@@ -55,7 +55,7 @@ def plot_levels(result: Any, *, ax: Any = None) -> Figure:
     if ends:
         each = " of each" * bool(averaged)
         title += f"; bands: {100 * result.attrs.get('confidence', 0.9):g} % range{each}"
-    return finished(figure, result.attrs, ax is None, title)
+    return finish_figure(figure, result.attrs, ax, title)
 
 
 def _with_range(result: Any, name: str) -> list[xr.DataArray]:
@@ -63,6 +63,6 @@ def _with_range(result: Any, name: str) -> list[xr.DataArray]:
     ends = [f"{name}_lower", f"{name}_upper"]
     held = isinstance(result, xr.Dataset) and all(end in result for end in ends)
     return [
-        with_dims(needed(result, own, "return_levels"), "duration", "return_period", "period")
+        load_variable(result, own, "return_levels", ("duration", "return_period", "period"))
         for own in [name, *ends * held]
     ]

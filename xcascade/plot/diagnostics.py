@@ -14,7 +14,7 @@ from matplotlib.ticker import NullLocator
 
 from xcascade.errors import InputError
 from xcascade.generators.parameters import load_parameters
-from xcascade.plot.figures import COLOURS, finished, panels, plain
+from xcascade.plot.figures import COLOURS, escape, finish_figure, make_panels
 
 _SHOWN = ("temperature_class", "position", "volume_class", "split")
 
@@ -34,7 +34,7 @@ def plot_parameters(params: Any, *, ax: Any = None) -> Figure:
     names = split["temperature_class"].values.tolist()
     classes = max(len(names) - 1, 1)
     shape = split.sizes["volume_class"], split.sizes["position"]
-    figure, axes = panels(ax, *shape, (2.4, 2.3), sharex=True, sharey=True)
+    figure, axes = make_panels(ax, *shape, (2.4, 2.3), sharex=True, sharey=True)
     for i, volume in enumerate(split["volume_class"].values):
         for j, position in enumerate(split["position"].values):
             for kind, colour, marker in zip(split["split"].values, COLOURS, "ov^", strict=False):
@@ -47,7 +47,7 @@ def plot_parameters(params: Any, *, ax: Any = None) -> Figure:
         axes[i, 0].set_ylabel("Probability (0 to 1)")
     axes[0, 0].legend(title="Split", frameon=False, fontsize="small")
     title = "Split probabilities by temperature; dotted: all temperatures"
-    return finished(figure, dataset.attrs, ax is None, title)
+    return finish_figure(figure, dataset.attrs, ax, title)
 
 
 _ROWS = {
@@ -106,13 +106,13 @@ def plot_validation(report: xr.Dataset, *, ax: Axes | None = None) -> Any:
         axes = plt.figure(figsize=(10, 6), layout="constrained").subplot_mosaic(mosaic)
         panels = [axes[curve.name] for curve in curves]
         ax = next(iter(axes.values()))
-    for curve, panel in zip(curves, panels, strict=True):
+    for curve, panel in zip(curves, make_panels, strict=True):
         _draw_curve(report, curve, panel)
     if "error" in report:
         _draw_errors(report, ax)
     ax.set_title(_title(report), loc="left", fontsize="medium")
     handles = [plt.Line2D([], [], **_style(i)) for i in range(report.sizes["generator"])]
-    labels = [plain(label) for label in report["generator"].values]
+    labels = [escape(label) for label in report["generator"].values]
     if curves:
         handles, labels = [*handles, plt.Line2D([], [], color="black", lw=2)], [*labels, "observed"]
     if panels:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from xcascade.cf.series import normalise_rain
 from xcascade.errors import InputError
 from xcascade.io.overview import Overview
-from xcascade.plot.figures import COLOURS, finished, panels, plain
+from xcascade.plot.figures import COLOURS, escape, finish_figure, make_panels
 
 _MOST_SAMPLES = 3
 
@@ -41,7 +41,7 @@ def plot_day(fine: Any, day: str | None = None, *, ax: Any = None) -> Figure:
         raise InputError(f"There is no day {day!r}; choose one from {names[0]} to {names[-1]}.")
     steps = np.asarray(values[at * per_day : (at + 1) * per_day])
     hours = (axis.day_start + axis.step * np.arange(per_day + 1)) / 60
-    figure, ((panel,),) = panels(ax, 1, 1, (6.5, 3.2))
+    figure, ((panel,),) = make_panels(ax, 1, 1, (6.5, 3.2))
     for i, own in enumerate(steps.T):
         panel.stairs(own, hours, color=COLOURS[i], label=f"After: sample {i}")
     total = float(steps[:, 0].sum())
@@ -60,7 +60,7 @@ def plot_day(fine: Any, day: str | None = None, *, ax: Any = None) -> Figure:
     )
     panel.set_xticks(hours[0] + np.arange(0, 25, 3))
     panel.legend(frameon=False)
-    return finished(figure, fine.attrs, ax is None, "A day before and after disaggregation")
+    return finish_figure(figure, fine.attrs, ax, "A day before and after disaggregation")
 
 
 _MOST_BARS = 48
@@ -101,7 +101,7 @@ def text_bars(seen: Overview) -> str:
 
 def plot_record(seen: Overview, attrs: Mapping[Any, Any]) -> Figure:
     """Every day's rain with the gaps in grey, and the totals below."""
-    figure, ((top,), (bottom,)) = panels(None, 2, 1, (8, 2.6))
+    figure, ((top,), (bottom,)) = make_panels(None, 2, 1, (8, 2.6))
     unit, totals = _totals(seen)
     days = np.arange(seen.axis.days)
     top.vlines(days, 0, seen.days, color=COLOURS[0], linewidth=np.clip(400 / days.size, 0.7, 12))
@@ -122,4 +122,4 @@ def plot_record(seen: Overview, attrs: Mapping[Any, Any]) -> Figure:
     bottom.set_title(
         f"{_heading(seen, unit)}; grey: over 10 % of the days absent", fontsize="medium"
     )
-    return finished(figure, attrs, True, plain(seen.name))
+    return finish_figure(figure, attrs, None, escape(seen.name))

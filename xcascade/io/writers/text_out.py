@@ -6,11 +6,7 @@ Rain files for EPA SWMM, in its standard user-prepared format.
 """
 
 import json
-import re
-import unicodedata
 from collections.abc import Mapping
-from dataclasses import replace
-from datetime import date
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -22,8 +18,8 @@ import xarray as xr
 from xcascade._version import __version__
 from xcascade.cf.find import coordinate_role, find_candidates
 from xcascade.cf.series import normalise_rain
-from xcascade.cf.time_axis import DAY, TimeAxis, day_number
-from xcascade.errors import InputError, warn
+from xcascade.cf.time_axis import DAY, TimeAxis
+from xcascade.errors import InputError
 
 _ORIGIN = {
     "xcascade_input": "input",
@@ -54,7 +50,7 @@ def provenance_line(attrs: Mapping[Any, Any]) -> str:
     return "xcascade " + " ".join(line.translate(dict.fromkeys(b',;"', " ")).split())
 
 
-def series_labels(cells: xr.DataArray) -> list[list[str]]:
+def label_series(cells: xr.DataArray) -> list[list[str]]:
     """For each element, in C order, its labels along each dimension."""
     parts = [
         [_label(dim, value) for value in cells[dim].values]
@@ -66,9 +62,9 @@ def series_labels(cells: xr.DataArray) -> list[list[str]]:
     ]
 
 
-def series_names(cells: xr.DataArray) -> list[str]:
+def _name_series(cells: xr.DataArray) -> list[str]:
     """One distinct name for each element."""
-    return make_distinct(["_".join(labels) or "pr" for labels in series_labels(cells)])
+    return make_distinct(["_".join(labels) or "pr" for labels in label_series(cells)])
 
 
 def _label(dim: object, value: object) -> str:
@@ -145,7 +141,7 @@ def _write_series(data: xr.Dataset, path: Path) -> None:
     series = normalise_rain(data, daily=None)
     _check(series.data.size, _MOST_VALUES, "values")
     _check(series.cells.size, _MOST_COLUMNS, "columns")
-    names = [as_text(f"{name} (mm)") for name in series_names(series.cells)]
+    names = [as_text(f"{name} (mm)") for name in _name_series(series.cells)]
     axis, values = series.axis, series.data.values.reshape(series.axis.size, -1)
     if data.attrs.get("xcascade_layout") == "design_storm":
         own = np.flatnonzero(~np.isnan(values).all(axis=1))  # A storm is no whole day.
@@ -195,123 +191,3 @@ def _write_rows(data: xr.Dataset, path: Path) -> None:
     # A line of comment would trip every reader that expects the header first.
     table[f"# {origin}"] = "-"
     table.to_csv(path, index=False, float_format="%.7g", lineterminator="\n", encoding="utf-8")
-
-
-_MOST_GAUGES = 1000
-_MOST_VALUES_SWMM = 500_000_000
-_LONGEST_NAME = 44
-# SWMM reads 1,024 characters a line, and tells the format from the first five lines.
-_LONGEST_LINE = 1000
-_OF_A_RUN = re.compile(r"driving_.*|experiment(_id)?|(model|source)_id|scenario|climate_.*")
-_ADJUSTED = re.compile(r"bias_(adjust|correct).*|bc_method.*")
-
-
-def _ascii(text: str) -> str:
-    return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
-
-
-def _gauge_name(labels: list[str], keep_end: bool) -> str:
-    """The longest label is cut first, so that scenario and sample stay."""
-    # SWMM splits its lines at spaces and takes a semicolon for a comment.
-    parts = [re.sub(r"[^\w.-]+", "_", _ascii(label)) for label in labels]
-    lengths = [min(len(part), _LONGEST_NAME) for part in parts]
-    while sum(lengths) + len(parts) - 1 > _LONGEST_NAME and max(lengths):
-        lengths[lengths.index(max(lengths))] -= 1
-    cut = [
-        part[: n - n // 2] + part[len(part) - n // 2 :] if keep_end else part[:n]
-        for part, n in zip(parts, lengths, strict=True)
-    ]
-    return "_".join(cut)[:_LONGEST_NAME] or ("gauge" if any(labels) else "pr")
-
-
-def _gauge_names(cells: xr.DataArray) -> list[str]:
-    labels = series_labels(cells)
-    for keep_end in (False, True):
-        names = [_gauge_name(own, keep_end) for own in labels]
-        if make_distinct(names) == names:
-            return names
-    names = make_distinct([_gauge_name(own, False) for own in labels])
-    warn(
-        f"The labels give no distinct names of {_LONGEST_NAME} ASCII characters, so the gauges are "
-        f"numbered in the order of the data: {names[0]} is {' '.join(labels[0])}."
-    )
-    return names
-
-
-def _is_raw_run(data: xr.Dataset, axis: TimeAxis) -> bool:
-    """Whether this is a climate model's rain, with nothing to say that its bias is adjusted."""
-    attrs = [str(name) for own in (data, *data.data_vars.values()) for name in own.attrs]
-    if data.attrs.get("xcascade_layout") == "design_storm" or any(map(_ADJUSTED.fullmatch, attrs)):
-        return False
-    if data.attrs.get("xcascade_generator") == "events" and "xcascade_input" not in data.attrs:
-        return False  # Its years are only counted.
-    return (
-        any(map(_OF_A_RUN.fullmatch, attrs))
-        or any(
-            coordinate_role(name, own) in ("scenario", "run") for name, own in data.coords.items()
-        )
-        or axis.calendar not in ("standard", "proleptic_gregorian")
-        or int(axis.years()[-1]) > date.today().year
-    )
-
-
-def write_swmm(data: xr.Dataset, path: Path, *, missing_as_dry: bool = False) -> None:
-    """A gauge for each series, with a line in mm for each wet step."""
-    if "time" not in data.dims:
-        raise InputError(
-            "A SWMM file holds series of rain; write this result as .nc, .zarr or .csv."
-        )
-    series = normalise_rain(data, daily=None)
-    if series.cells.size > _MOST_GAUGES or series.data.size > _MOST_VALUES_SWMM:
-        raise InputError(
-            f"A SWMM file holds at most {_MOST_GAUGES:,} series and {_MOST_VALUES_SWMM:,} steps in all, "
-            f"not {series.cells.size:,} and {series.data.size:,}. Select the cells and samples."
-        )
-    axis, values = _gregorian(series.axis), series.data.values.reshape(series.axis.size, -1)
-    names = _gauge_names(series.cells)
-    known = np.flatnonzero(~np.isnan(values).all(axis=1))
-    within = values[known[0] : known[-1] + 1] if known.size else values
-    if (gaps := np.isnan(within).sum()) and not missing_as_dry:
-        raise InputError(
-            f"{gaps:,} steps are missing, and SWMM would take them for dry. Select a stretch "
-            "without gaps, or accept that with missing_as_dry=True (export --missing-as-dry)."
-        )
-    if raw := _is_raw_run(data, series.axis):
-        warn(
-            "This rain comes from a climate run whose bias is not adjusted. Even its future can be "
-            "weaker than today's rain at a gauge, so do not size a sewer with it. Use adjust_bias "
-            "before disaggregate, or take design storms from `xcascade design`."
-        )
-    heading = (
-        f";Written by xcascade{' from synthetic data' * series.synthetic}. Rain format VOLUME, "
-        f"interval {axis.step // 60}:{axis.step % 60:02d}, units MM"
-        f"{'. RAW CLIMATE RUN, bias not adjusted' * raw}. {provenance_line(data.attrs)}"
-    )
-    with path.open("w", encoding="ascii", newline="\n") as file:
-        file.write(_ascii(heading)[:_LONGEST_LINE] + "\n")
-        for name, own in zip(names, values.T, strict=True):
-            # SWMM refuses a gauge without any line.
-            steps = np.flatnonzero(own > 0) if (own > 0).any() else np.zeros(1, int)
-            days, minutes = axis.starts(steps)
-            rows = zip(
-                axis.dates_of(days),
-                minutes.tolist(),
-                np.nan_to_num(own[steps]).tolist(),
-                strict=True,
-            )
-            file.writelines(
-                f"{name} {y} {m} {d} {minute // 60} {minute % 60} {mm:.7g}\n"
-                for (y, m, d), minute, mm in rows
-            )
-
-
-def _gregorian(axis: TimeAxis) -> TimeAxis:
-    if axis.calendar in ("standard", "proleptic_gregorian", "noleap"):
-        return axis
-    warn(
-        f"SWMM has no {axis.calendar} calendar, so the days are dated one after the other from the "
-        "first. No rain is lost, but the dates drift against the seasons."
-    )
-    year, month, day = axis.dates_of(np.array([axis.first_day]))[0]
-    first = day_number("proleptic_gregorian", year, month) + day - 1
-    return replace(axis, calendar="proleptic_gregorian", first_day=first)

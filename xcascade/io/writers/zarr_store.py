@@ -75,7 +75,7 @@ def check_free(path: Path, overwrite: bool) -> None:
         if not any((path / name).exists() for name in (".zgroup", "zarr.json")):
             raise InputError(f"{path} is a folder but no Zarr store; choose another name.")
         if not overwrite and _state(path) is None:
-            raise files.taken(path)
+            raise files.name_taken_error(path)
 
 
 def write_zarr(
