@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
     from xcascade.cf.durations import Duration
     from xcascade.cf.find import Source
+    from xcascade.cf.regions import RegionSource
     from xcascade.extremes.frequency import Durations, Months, ReturnPeriods
     from xcascade.generators.parameters import Stored
 
@@ -31,7 +32,9 @@ class ChangeMethods(AccessorBase):
         samples: int = 30,
         seed: int = 0,
         confidence: float | None = 0.9,
+        trend: bool = False,
         radius: float | None = None,
+        regions: RegionSource | None = None,
         months: Months | None = None,
         step: Duration | None = None,
         temperature: Source | None = None,
@@ -52,6 +55,8 @@ class ChangeMethods(AccessorBase):
         weather of so few years leaves. `change_error` is only the standard error over samples, and
         far smaller. Neither covers the errors of the climate model or of the generator.
 
+        `future_return_period` says how often the reference's depth comes in each period, in years.
+
         Args:
             params: The result of `fit`, the path of its file, or "central_europe".
             reference: The first and the last year, such as ``(1971, 2000)``.
@@ -63,9 +68,15 @@ class ChangeMethods(AccessorBase):
             seed: The same seed gives the same numbers. Default: 0.
             confidence: The share, 0 to 1, of the ranges `change_lower` to `change_upper`, and
                 likewise of `depth` and `reference_depth`. None skips them. Default: 0.9.
+            trend: Fit the extremes of all years of the run against its warming, and read each
+                period from that fit. The range is narrower, most of all for near periods. This
+                needs a temperature, and adds `yearly_change` over `year`. Default: False.
             radius: In km, up to 1,000 and to 2,000 cells. Each cell shares its change, and the rise
                 of its depth with the return period, with the cells of its run within this distance.
                 Default: None, for no pooling.
+            regions: Polygons with a column `name`, as a GeoDataFrame or a file; or a map of
+                labels. The result then lies over `region`, and is the geometric mean of each
+                region's cells, weighted by area. Default: None, for a result in every cell.
             months: Take peaks, `warming` and `too_warm` from these months alone, 1 to 12, such as
                 ``[6, 7, 8]``. Default: None, for all.
             step: Of the fine series, such as ``"15min"``, or minutes. Default: None, for the finest
@@ -89,6 +100,21 @@ class ChangeMethods(AccessorBase):
                 fixed steps miss. Default: False.
             **hints: What the input does not say itself: `variable`, `units`, `temperature_units`,
                 `stamp` and `day_start`.
+
+        Examples:
+            >>> run = xc.read("model.nc").sel(scenario="rcp85").isel(member=0, lat=0, lon=0)
+            >>> result = run.cascade.extreme_change(
+            ...     "params.nc",
+            ...     reference=(1971, 2000),
+            ...     periods={"far": (2071, 2100)},
+            ...     durations=["5min", "1h"],
+            ...     return_periods=[2, 10],
+            ...     trend=True,
+            ... )
+            >>> result.change.dims
+            ('period', 'duration', 'return_period')
+            >>> bool((result.future_return_period < result.return_period).all())
+            True
         """
         from xcascade.extremes.change import extreme_change
         from xcascade.extremes.frequency import Frequency
@@ -116,7 +142,9 @@ class ChangeMethods(AccessorBase):
             coherent=coherent,
             max_distance=max_distance,
             min_years=min_years,
+            trend=trend,
             radius=radius,
+            regions=regions,
             hints=check_hints(hints),
         )
 

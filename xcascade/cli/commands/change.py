@@ -1,4 +1,4 @@
-"""xcascade change"""
+"""xcascade change: maps of the change of short extremes in daily climate runs."""
 
 from xcascade.cli import options as o
 from xcascade.cli.inputs import (
@@ -23,6 +23,8 @@ def change(
     places: PlaceOptions,
     reading: ReadingOptions,
     running: SchedulerOptions,
+    trend: o.Trend = False,
+    regions: o.Regions = None,
     temperature: o.Temperature = None,
     observed: o.Observed = None,
     observed_years: o.ObservedYears = None,
@@ -40,16 +42,19 @@ def change(
       xcascade change 'pr_*.nc' 'tas_*.nc' -p params.nc --reference 1971-2000 \\
           --periods far=2071-2100 --durations 5min,1h --return-periods 2,10 \\
           --workers 8 -o change.zarr
+      xcascade change model.nc -p params.nc --trend --regions states.gpkg -o states.nc
     """
     given = dict(locals())
-    target = Target(output, overwrite, list_input_files(daily, temperature, params, observed), plot)
-    options = comparison.arguments() | levels.arguments()
+    inputs = list_input_files(daily, temperature, params, observed, regions)
+    target = Target(output, overwrite, inputs, plot)
+    options = comparison.arguments() | levels.arguments() | {"trend": trend, "regions": regions}
     if observed_years and not observed:
         raise InputError("--observed-years needs --observed; give both, or neither.")
     with running:
-        model, warmth = places.of(reading.rain(daily)), reading.temperature(temperature)
+        model = places.of(reading.rain(daily))
+        model_temperature = reading.temperature(temperature)
         if records := open_observations(observed):
-            if warmth is not None:
+            if model_temperature is not None:
                 raise InputError(
                     "With --observed, the model's temperature is adjusted too: list its files "
                     "beside those of the rain, and leave out --temperature."
@@ -60,7 +65,7 @@ def change(
                 temperature=records[1],
                 max_distance=comparison.max_distance,
             )
-        maps = model.cascade.extreme_change(params, temperature=warmth, **options)
+        maps = model.cascade.extreme_change(params, temperature=model_temperature, **options)
         target.save(
             maps, running, given, draw=lambda done: done.cascade.plot_change(), show=print_change
         )
