@@ -11,8 +11,7 @@ import xcascade as xc
 from xcascade import InputError
 from xcascade.cf.provenance import describe_parameters
 from xcascade.products import design
-from xcascade.products.study.journal import Journal
-from xcascade.products.study.request import Request
+from xcascade.products.study.request import Journal, Request
 from xcascade.products.study.steps import plan_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")

@@ -15,8 +15,7 @@ from xcascade.errors import InputError, checked_flags
 from xcascade.generators.parameters import Stored
 from xcascade.io.write import write
 from xcascade.products.folder import Folder
-from xcascade.products.study.journal import Journal
-from xcascade.products.study.request import PERIODS, Request, paths_of
+from xcascade.products.study.request import PERIODS, Journal, Request, paths_of
 from xcascade.products.study.steps import Study, plan_study, run_study
 
 RESULTS, WORKBOOK, REPORT = "results.nc", "design.xlsx", "report.html"

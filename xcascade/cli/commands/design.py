@@ -84,8 +84,7 @@ def design(
           --periods far=2071-2100,two=+2K --storm-durations 1h,2h -o study
     """
     from xcascade.products.design import REPORT, WORKBOOK, run_design
-    from xcascade.products.study.journal import Journal
-    from xcascade.products.study.request import Request, checked_place
+    from xcascade.products.study.request import Journal, Request, checked_place
 
     request = Request(
         runs=runs,

@@ -10,8 +10,8 @@ from xcascade.cf.durations import format_duration
 from xcascade.products.design_table import AXES, ENDS, format_axis_value
 from xcascade.products.report import figures, wording
 from xcascade.products.storms import SHAPES
+from xcascade.products.study.gauge import place_of, written
 from xcascade.products.study.parts import PUBLISHED_RATE, climates, headline, main_part
-from xcascade.products.study.place import place_of, written
 from xcascade.products.study.present import REACH
 from xcascade.products.study.steps import Study
 

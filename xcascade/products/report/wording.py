@@ -6,7 +6,7 @@ from platform import python_version
 from xcascade.cf.durations import format_duration
 from xcascade.cf.provenance import file_names
 from xcascade.generators.ready import READY
-from xcascade.products.study.place import km_between, written
+from xcascade.products.study.gauge import km_between, written
 from xcascade.products.study.request import names_of
 from xcascade.products.study.steps import Study
 

@@ -9,9 +9,8 @@ from xcascade.cf.durations import format_duration
 from xcascade.cf.time_axis import DAY
 from xcascade.errors import InputError
 from xcascade.products.design_table import AXES, format_axis_value
-from xcascade.products.study.gauge import Gauge
-from xcascade.products.study.journal import Journal
-from xcascade.products.study.route import Route, split
+from xcascade.products.study.gauge import Gauge, Route, split
+from xcascade.products.study.request import Journal
 from xcascade.validate import validate
 
 _SAMPLES = 10

@@ -27,10 +27,8 @@ from xcascade.extremes.frequency import to_recurrence_interval
 from xcascade.generators.base import check_choice
 from xcascade.io.published.present_depths import present_depths
 from xcascade.products.design_table import AXES, ENDS, format_axis_value, interpolate_table
-from xcascade.products.study.gauge import Gauge
-from xcascade.products.study.journal import Journal
-from xcascade.products.study.request import LONGEST, Place, Request
-from xcascade.products.study.route import Route
+from xcascade.products.study.gauge import Gauge, Route
+from xcascade.products.study.request import LONGEST, Journal, Place, Request
 
 # Durations in minutes and return periods in years, under the names of `AXES`.
 Labels = dict[str, list]

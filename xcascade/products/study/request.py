@@ -1,9 +1,14 @@
-"""What a design study is asked for, and the command that asks for it again."""
+"""What a design study is asked for, and the command that asks for it again.
+
+What a study tells its user while it runs, and keeps for the report.
+"""
 
 import inspect
 import os
 import shlex
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
@@ -13,7 +18,7 @@ import numpy as np
 from xcascade.cf.durations import format_duration, list_minutes
 from xcascade.cf.provenance import without_credentials
 from xcascade.disaggregation.simulation import sample_range
-from xcascade.errors import InputError
+from xcascade.errors import DoubtfulResultWarning, InputError, InputWarning, warn
 from xcascade.extremes.change import Span
 from xcascade.io.read import read
 from xcascade.products.storms import check_shape
@@ -45,6 +50,7 @@ class Request:
     storm_return_periods: Any = None
     shape: str = "euler2"
     peak: float | None = None
+    method: str | None = None
     adjust_bias: bool = True
     confidence: float = 0.9
     samples: int = 30
@@ -151,3 +157,50 @@ def _labels(name: str, given: Iterable[Any]) -> list[Any]:
     if len(labels) > _MOST_LABELS:
         raise InputError(f"{name} lists {len(labels)} values; the limit is {_MOST_LABELS}.")
     return labels
+
+
+@dataclass
+class Journal:
+    """Sentences by kind, each once."""
+
+    progress: Callable[[str], AbstractContextManager[Any]] = lambda _: nullcontext()
+    say: Callable[[str], None] = lambda _: None
+    assumed: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    warned: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    def caution(self, cause: str, remedy: str = "", *, advice: str = "") -> None:
+        """A warning that changes how the answer may be used, so that it stands above it."""
+        self.cautions.append(f"{cause} {remedy}".strip())
+        warn(cause, remedy, kind=DoubtfulResultWarning, advice=advice)
+
+    def shorten(self, long: str, short: str) -> None:
+        for kept in (self.cautions, self.warned):
+            kept[:] = [text.replace(long, short) for text in kept]
+
+    @contextmanager
+    def stage(self, title: str | None, about: str = "") -> Iterator[None]:
+        """Show progress. Warnings within are kept, and given once the bar is out of the way.
+
+        `about` goes before them, for a side calculation whose warnings are not the answer's.
+        """
+        caught: list[warnings.WarningMessage] = []
+        known = len(self.cautions)
+        bar = nullcontext() if title is None else self.progress(title)
+        try:
+            with warnings.catch_warnings(record=True) as caught, bar:
+                warnings.simplefilter("always", InputWarning)
+                yield
+        finally:
+            for warning in {str(one.message): one for one in caught}.values():
+                text = str(warning.message)
+                if not issubclass(warning.category, InputWarning):
+                    warnings.warn(warning.message, stacklevel=3)
+                elif text in self.cautions[known:]:
+                    warn(text)
+                elif not {text, about + text} & {*self.warned, *self.cautions}:
+                    # Parameters or a table that do not suit the place put the answer in doubt.
+                    grave = not about and ("parameters" in text or "the table" in text)
+                    (self.cautions if grave else self.warned).append(about + text)
+                    warn(about + text)

@@ -19,7 +19,7 @@ from xcascade.extremes.change import Span
 from xcascade.io.common.read_options import ReadOptions
 from xcascade.io.grids.catalog import Catalog, NoRuns, catalog, is_scenario, kind_named
 from xcascade.io.read import read_with
-from xcascade.products.study.place import at_one_place, place_of
+from xcascade.products.study.gauge import at_one_place, place_of
 from xcascade.products.study.request import Place
 
 FEWEST_YEARS = 10

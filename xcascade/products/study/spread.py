@@ -8,9 +8,8 @@ import xarray as xr
 from xcascade.disaggregation.fit import fit
 from xcascade.errors import InputError
 from xcascade.products.design_table import AXES, format_axis_value, redescribe
-from xcascade.products.study.gauge import Gauge
-from xcascade.products.study.journal import Journal
-from xcascade.products.study.route import Route
+from xcascade.products.study.gauge import Gauge, Route
+from xcascade.products.study.request import Journal
 
 # The runs' median change factor under some parameters.
 Factor = Callable[[xr.Dataset], xr.DataArray]

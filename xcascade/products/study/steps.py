@@ -18,13 +18,18 @@ from xcascade.generators.parameters import load_parameters
 from xcascade.products.design_table import AXES, DESIGN_FORMAT
 from xcascade.products.study import future, spread
 from xcascade.products.study.check import CascadeCheck, checked
-from xcascade.products.study.gauge import Gauge, read_gauge
-from xcascade.products.study.journal import Journal
+from xcascade.products.study.gauge import (
+    NEARBY,
+    Gauge,
+    Route,
+    km_between,
+    read_gauge,
+    route_of,
+    written,
+)
 from xcascade.products.study.parts import PUBLISHED_RATE, headline, nearest
-from xcascade.products.study.place import NEARBY, km_between, written
 from xcascade.products.study.present import REACH, Present, official_table, planned
-from xcascade.products.study.request import Request, names_of
-from xcascade.products.study.route import Route, route_of
+from xcascade.products.study.request import Journal, Request, names_of
 from xcascade.products.study.runs import FEWEST_YEARS, Runs, open_runs
 from xcascade.products.study.storm_set import Storm, planned_storms, storms_of
 

@@ -12,10 +12,9 @@ from xcascade.errors import InputError
 from xcascade.io.writers.text_out import make_distinct
 from xcascade.products.design_table import format_axis_value
 from xcascade.products.storms import design_storm
-from xcascade.products.study.journal import Journal
 from xcascade.products.study.parts import climates, nearest
 from xcascade.products.study.present import Present
-from xcascade.products.study.request import Request
+from xcascade.products.study.request import Journal, Request
 
 _USUAL_DURATION, _USUAL_PERIODS = 60, (2, 10, 30, 100)
 _MOST_STORMS = 40  # for each climate
