@@ -166,3 +166,21 @@ def test_the_demo(run, tmp_path):
     assert 0 < far.sel(scenario="rcp45") < far.sel(scenario="rcp85")
     assert (tmp_path / "xcascade-demo/change.png").read_bytes().startswith(b"\x89PNG")
     assert "exists" in run("demo")[2]
+
+
+@pytest.mark.parametrize(
+    ("python", "command"),
+    [
+        ("Pass stamp='end'.", "Pass --stamp end."),
+        ("Pass units=, such as 'mm'.", "Pass --units, such as 'mm'."),
+        ("Pass units='kg m-2' or overwrite=True", "Pass --units 'kg m-2' or --overwrite"),
+        ("Use adjust_bias=False.", "Use --no-adjust-bias."),
+        ("Read it with wet_only=True.", "Read it with --read-option wet_only=True."),
+        ("'units=3.csv' and runs/units=3 lack x=1", "'units=3.csv' and runs/units=3 lack x=1"),
+    ],
+)
+def test_messages_name_flags_where_python_names_keywords(python, command):
+    from xcascade.cli import spell_as_flags
+
+    flags = ["--stamp", "--units", "--overwrite", "--no-adjust-bias", "--read-option"]
+    assert spell_as_flags(python, flags) == command

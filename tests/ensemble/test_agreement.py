@@ -108,3 +108,66 @@ def test_statistics_follow_the_selected_members(computes):
 def test_bad_percentiles(percentiles):
     with pytest.raises(xc.InputError, match="from 0 to 100"):
         summarize(runs([1, 2], 0.1), percentiles)
+
+
+def made_up_ensembles(count, models_differ, per_driver=1, shared_weather=0.0):
+    """2,000 ensembles about a change of 30 %, and for each the change of one more model."""
+    rng, weather = np.random.default_rng(count), 0.125
+    drivers = np.arange(count) // per_driver
+    models, common, alone = rng.normal(size=(3, 2000, count + 1))
+    noise = (
+        np.sqrt(shared_weather) * common[:, drivers] + np.sqrt(1 - shared_weather) * alone[:, 1:]
+    )
+    change = 130 * np.exp(models_differ * models[:, drivers] + weather * noise) - 100
+    labels = [f"G{driver}_r1i1p1_R{number}" for number, driver in enumerate(drivers)]
+    result = runs(change, stats.t.ppf(0.95, 29) * weather).assign_coords(member=labels)
+    return summarize(result), 130 * np.exp(models_differ * models[:, -1]) - 100
+
+
+@pytest.mark.parametrize("count", [7, 20])
+@pytest.mark.parametrize("models_differ", [0, 0.05, 0.1])
+def test_the_climate_range_holds_the_truth_and_is_narrow(count, models_differ):
+    found, truth = made_up_ensembles(count, models_differ)
+    assert ((found.climate_lower < truth) & (truth < found.climate_upper)).mean() >= 0.85
+    width = (found.climate_upper - found.climate_lower).mean()
+    assert width <= 0.7 * (found.ensemble_upper - found.ensemble_lower).mean()
+
+
+@pytest.mark.parametrize("shared_weather", [0, 0.5, 1])
+def test_the_climate_range_holds_where_runs_share_a_driving_model(shared_weather):
+    found, truth = made_up_ensembles(20, 0.1, per_driver=5, shared_weather=shared_weather)
+    assert ((found.climate_lower < truth) & (truth < found.climate_upper)).mean() >= 0.85
+
+
+def test_the_climate_range_against_matrix_algebra():
+    logs, drivers, weather = np.array([0.1, 0.15, 0.4, 0.3, -0.1]), np.array([0, 0, 1, 1, 2]), 0.1
+    result = runs(100 * np.expm1(logs), stats.t.ppf(0.95, 29) * weather)
+    found = summarize(result.assign_coords(gcm=("member", drivers)))
+    weights, deviations = [], []
+    for tau in np.geomspace(0.02, 6, 200) * logs.std(ddof=1):
+        within = (logs[:2].var(ddof=1) + logs[2:4].var(ddof=1)) / 2
+        rho = max(1 - within / (tau**2 + weather**2), 0)
+        correlation = np.where(np.eye(5), 1, rho * (drivers == drivers[:, None]))
+        precision = np.linalg.inv((tau**2 + weather**2) * correlation)
+        mean = precision.sum(axis=0) @ logs / precision.sum()
+        fit = np.exp(-(logs - mean) @ precision @ (logs - mean) / 2)
+        likelihood = np.sqrt(np.linalg.det(precision) / precision.sum()) * fit
+        weights.append(likelihood * tau**2 / (tau**2 + weather**2) ** 2)
+        deviations.append(np.sqrt(tau**2 + 1 / precision.sum() + (mean - 0.15) ** 2))
+    upper = 0.15 + stats.norm.ppf(0.95) * np.average(deviations, weights=weights)
+    assert np.log1p(found.climate_upper / 100) == pytest.approx(upper, abs=1e-3)
+
+
+def test_one_run_keeps_its_own_range_and_a_gap_counts_for_nothing():
+    single = summarize(runs([20, np.nan], 0.2))
+    for end in ("lower", "upper"):
+        expected = pytest.approx(single[f"change_{end}"][0].item())
+        assert single[f"climate_{end}"].item() == single[f"ensemble_{end}"].item() == expected
+    with_gap, without = summarize(runs([20, np.nan, 5, 9], 0.2)), summarize(runs([9, 5, 20], 0.2))
+    assert with_gap.climate_upper == without.climate_upper
+
+
+def test_members_of_two_scenarios_are_not_pooled_silently():
+    mixed = runs([10, 30], 0.1).assign_coords(member=["A_ssp245", "A_SSP5-8.5"])
+    with pytest.warns(xc.InputWarning, match="ssp245, ssp585"):
+        summarize(mixed)

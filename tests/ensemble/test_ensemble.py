@@ -2,6 +2,7 @@ import shutil
 import warnings
 from functools import partial
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -234,3 +235,51 @@ def test_codes_for_gaps_reach_the_files(whole, folder, runs, params):
     run.pr.loc[{"time": "2005"}] = -77
     put(folder, "B", run)
     xr.testing.assert_equal(xc.ensemble_change(folder, params, missing=[-77], **OPTIONS), whole)
+
+
+def opened_parts(archive):
+    """Each file as xarray opens it, by model, experiment and variable."""
+    keys = {path: path.name.split("_") for path in sorted(archive.iterdir())}
+    return {(key[5], key[3], key[0]): xr.load_dataset(path) for path, key in keys.items()}
+
+
+@pytest.mark.parametrize("kind", ["dict", "tree", "list", "intake"])
+def test_collections_of_datasets_give_what_their_files_give(whole, archive, params, kind):
+    parts = opened_parts(archive)
+    if kind == "dict":
+        source = {f"GCM_r1i1p1_{m}_v1.{e}.{name}": part for (m, e, name), part in parts.items()}
+    elif kind == "tree":
+        paths = {f"{e}/GCM_r1i1p1_{m}_v1/{name}": part for (m, e, name), part in parts.items()}
+        source = xr.DataTree.from_dict(paths)
+    elif kind == "list":
+        attrs = {"driving_model_id": "GCM", "variant_label": "r1i1p1", "rcm_version_id": "v1"}
+        source = [
+            part.assign_attrs(attrs, model_id=model, experiment_id=experiment)
+            for (model, experiment, _), part in parts.items()
+        ]
+    else:
+        intake = pytest.importorskip("intake")
+        xc.catalog(archive).write(archive.parent / "runs.json")
+        with dask.config.set(scheduler="synchronous"), warnings.catch_warnings(action="ignore"):
+            store = intake.open_esm_datastore(archive.parent / "runs.json")
+            found = store.to_dataset_dict(progressbar=False, threaded=False)
+            source = {key: run.load() for key, run in found.items()}
+    xr.testing.assert_equal(xc.ensemble_change(source, params, **OPTIONS).compute(), whole)
+
+
+def test_whole_runs_by_name_or_in_a_list(runs, params):
+    joined = {name: run.sel(scenario="rcp85", drop=True) for name, run in runs.items()}
+    found = xc.ensemble_change(joined, params, **OPTIONS)
+    expected = joined["B"].assign_coords(member="B").cascade.extreme_change(params, **OPTIONS)
+    np.testing.assert_array_equal(found.change.sel(member="B").squeeze("scenario"), expected.change)
+    assert xc.ensemble_change(list(joined.values()), params, **OPTIONS).sizes["member"] == 2
+
+
+def test_a_run_that_a_catalog_lists_in_vain_is_named_and_left_out(whole, folder, params):
+    listed = xc.catalog(folder)
+    next(folder.glob("tas*rcp45*_B_*")).unlink()
+    with pytest.warns(xc.InputWarning) as caught:
+        found = xc.ensemble_change(listed, params, **OPTIONS)
+    assert any(f"{B} (rcp45): Left out: there is no file tas_" in str(w.message) for w in caught)
+    assert B in found.left_out
+    xr.testing.assert_equal(found.change.sel(scenario="rcp85"), whole.change.sel(scenario="rcp85"))

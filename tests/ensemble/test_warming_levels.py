@@ -1,15 +1,15 @@
 import csv
 import warnings
-from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import xcascade as xc
 from xcascade import synthetic
 from xcascade.cli import main
-from xcascade.ensemble import warming_levels
+from xcascade.ensemble.labels import read_global_runs
 from xcascade.ensemble.warming_levels import period_label, years_of
 
 OPTIONS = {"reference": (1991, 2005), "durations": ["1h"], "return_periods": [2], "samples": 2}
@@ -39,15 +39,23 @@ def test_names_in_any_spelling(run, scenario, centre):
     assert years_of({"p": 2.0}, run, scenario) == ({"p": (centre - 9, centre + 10)}, [])
 
 
-def test_every_row_finds_itself():
-    for path in (Path(warming_levels.__file__).parent / "atlas").glob("*.csv"):
+def test_every_run_of_the_table_finds_itself():
+    for model, variant, scenario, level, year in read_global_runs().values[::7]:
+        spans, _ = years_of({"p": level}, f"Institute-{model}_{variant}_RCM", scenario)
+        assert spans == ({} if year == "never" else {"p": (int(year), int(year) + 19)})
+
+
+def test_the_table_holds_the_years_of_the_atlas(data):
+    expected = set()
+    for path in (data / "warming_levels").glob("CMIP*.csv"):
         for row in csv.DictReader(path.read_text().splitlines()):
-            run = f"Institute-{row.pop('model_run')}_RCM"
-            for column, year in row.items():
+            model, variant = row.pop("model_run").split("_")
+            for column, centre in row.items():
                 level, scenario = column.split("_")
-                spans, _ = years_of({"p": float(level)}, run, scenario)
-                known = year not in ("NA", "9999")
-                assert spans == ({"p": (int(year) - 9, int(year) + 10)} if known else {})
+                if centre != "9999" and model != "BNU-ESM":
+                    first = "never" if centre == "NA" else str(int(centre) - 9)
+                    expected.add((model, variant, scenario, float(level), first))
+    assert set(read_global_runs().itertuples(index=False, name=None)) == expected
 
 
 @pytest.mark.parametrize(
@@ -144,3 +152,24 @@ def test_the_command(archive, params, tmp_path, capsys):
     said = "".join(capsys.readouterr())
     assert printed in said and "never reaches" in " ".join(said.split())
     assert np.isnan(expected.first_year.sel(scenario="rcp45", member=GFDL))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("where", ["label", "coordinate"])
+def test_each_member_may_have_its_own_scenario(model, params, where):
+    scenarios = ["rcp45", "rcp85"]
+    runs = [model.sel(member=MPI, scenario=scenario, drop=True) for scenario in scenarios]
+    if where == "label":
+        data = xr.concat(runs, pd.Index([f"MPI-ESM-LR_{s}_r1i1p1" for s in scenarios], name="run"))
+    else:
+        data = xr.concat(runs, pd.Index([MPI, MPI], name="run"))
+        data = data.assign_coords(experiment=("run", scenarios))
+    found = xc.ensemble_change(data, params, periods=PERIODS, **OPTIONS)
+    assert found.first_year.sel(period="level").max("run").values.tolist() == [2035, 2028]
+    assert (found.member_count == 1).all()
+
+
+def test_a_label_that_contradicts_the_scenario_is_refused(model, params):
+    data = model.sel(scenario="rcp85").assign_coords(member=[f"{MPI}_RCP4.5", GFDL])
+    with pytest.raises(xc.InputError, match="labelled rcp45"):
+        xc.ensemble_change(data, params, periods=PERIODS, **OPTIONS)

@@ -103,7 +103,7 @@ def append_history(attrs: Mapping[Any, Any], step: str) -> dict[Any, Any]:
     return {**attrs, "history": "\n".join(filter(None, lines)), "xcascade_version": __version__}
 
 
-def join_provenance(members: Iterable[Mapping[Any, Any]], inputs: str) -> dict[Any, Any]:
+def join_provenance(members: Iterable[Mapping[Any, Any]], inputs: str | None) -> dict[Any, Any]:
     """The attributes of an ensemble, which must not pass for its first member."""
     first, *others = members
     shared = {
@@ -111,7 +111,9 @@ def join_provenance(members: Iterable[Mapping[Any, Any]], inputs: str) -> dict[A
         for key, value in first.items()
         if all(np.array_equal(value, other.get(key)) for other in others)  # type: ignore[arg-type]
     }
-    return append_history(shared | {INPUT: inputs}, f"Joined {1 + len(others)} runs")
+    return append_history(
+        shared | ({INPUT: inputs} if inputs else {}), f"Joined {1 + len(others)} runs"
+    )
 
 
 _MOST = 100  # A thousand files must not give a thousand sentences.

@@ -1,8 +1,13 @@
 """The command line. Each command parses its options and forwards them."""
 
+import re
+import shlex
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -26,6 +31,11 @@ _COMMANDS = (
     "ensemble",
     "table",
     "export",
+)
+# Such as units=, stamp='end' or overwrite=True; not within a quoted name, a path or a flag's value.
+_KEYWORD = re.compile(
+    r"(?<![^\s(])(?<!--option )(?<!--select )(?<!--read-option )([a-z_]+)="
+    r"('[^']*'|\"[^\"]*\"|True|False|-?\d+(?:\.\d+)?)?(?=[\s,;:)]|\.\s|\.?$)"
 )
 
 
@@ -60,27 +70,61 @@ def _app() -> typer.Typer:
     return app
 
 
-def _say(kind: str, message: object) -> None:
-    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+def spell_as_flags(message: str, flags: Collection[str]) -> str:
+    """Turn Python's keywords into a command's flags: stamp='end' becomes --stamp end.
+
+    A keyword of `read` without a flag of its own goes through --read-option. Others stay.
+    """
+    from xcascade.io.common.read_options import ReadOptions
+
+    def respell(match: re.Match[str]) -> str:
+        name, value = match[1], (match[2] or "").strip("'\"")
+        flag = "--" + name.replace("_", "-")
+        if value == "False" and f"--no-{flag[2:]}" in flags:
+            return f"--no-{flag[2:]}"
+        if flag in flags:
+            return flag if value in ("", "True") else f"{flag} {shlex.quote(value)}"
+        if "--read-option" in flags and name in ReadOptions.__annotations__:
+            return f"--read-option {name}={value and shlex.quote(value)}"
+        return match[0]
+
+    return _KEYWORD.sub(respell, message)
+
+
+@contextmanager
+def _exit_on_sigterm() -> Iterator[None]:
+    """Let a job's time limit end the command as an exception does, so that it tidies up."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    seen: set[str] = set()
-
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            _say("warning", message)
-
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    with warnings.catch_warnings():
+    app: Any = typer.main.get_command(_app())
+    parameters = getattr(app.commands.get(arguments[0]), "params", [])
+    flags = {flag for p in parameters for flag in (*p.opts, *p.secondary_opts)}
+    shown: set[str] = set()
+
+    def say(kind: str, message: object) -> None:
+        text = f"{kind}: {spell_as_flags(' '.join(str(message).split()), flags)}"
+        if text not in shown:
+            shown.add(text)
+            print(text, file=sys.stderr)
+
+    with warnings.catch_warnings(), _exit_on_sigterm():
         warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = show
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
-            return _app()(arguments, prog_name="xcascade", standalone_mode=False) or 0
+            return app(arguments, prog_name="xcascade", standalone_mode=False) or 0
         except (InputError, OSError, ImportError) as error:
-            _say("error", error)
+            say("error", error)
             return 1
         except (KeyboardInterrupt, typer.Abort):
             return 130
@@ -88,5 +132,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
             # Typer's usage errors have had several homes, but always this method.
             if not hasattr(error, "format_message"):
                 raise
-            _say("error", f"{error.format_message()} See --help.")
+            say("error", f"{error.format_message()} See --help.")
             return 2

@@ -19,7 +19,14 @@ DailyRain = Annotated[
     list[str],
     Argument(metavar="DAILY...", help=f"Daily (or 1, 3, 6-hourly) rain, and temperature. {_ANY}"),
 ]
-Output = Annotated[Path, Option("--output", "-o", help="Where to write, such as .nc, .zarr or .csv.")]
+Output = Annotated[
+    Path,
+    Option(
+        "--output",
+        "-o",
+        help="Where to write: .nc, .zarr, .csv, .tif, .gpkg, .dat (SWMM) or .dfs0 (MIKE).",
+    ),
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 Params = Annotated[
     str, Option("--params", "-p", help="The file that `fit` wrote, or central_europe.")

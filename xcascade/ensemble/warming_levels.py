@@ -1,15 +1,18 @@
 """Periods given as global warming, such as "+2K": each run has its own years for them."""
 
-import csv
 import re
 from collections.abc import Mapping, Sequence
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xcascade.ensemble.labels import (
+    VARIANT,
+    find_global_model,
+    find_scenario,
+    read_global_runs,
+)
 from xcascade.errors import InputError
 from xcascade.extremes.change import Span, checked_spans
 
@@ -19,11 +22,10 @@ LEVELS = (1.5, 2.0, 3.0, 4.0)
 CREDIT = "Years of warming levels: IPCC AR6 WG1 Atlas (Iturbide et al. 2022), CC BY 4.0"
 
 _LEVEL = re.compile(r"\s*\+?\s*(\d+(?:\.\d+)?)\s*(?:K|°?C)\s*", re.IGNORECASE)
-_VARIANT = re.compile(r"r\d+i\d+p\d+(?:f\d+)?")
-_FAULTY = "BNU-ESM"
+_YEARS_OF_A_LEVEL = 20
 
 
-class NoYears(Exception):
+class LevelUnknown(Exception):
     """Why a run has no years for a level."""
 
 
@@ -31,15 +33,15 @@ def checked_periods(reference: Any, periods: Any, min_years: Any) -> dict[str, S
     """Each period as its years, or as its level in K."""
     levels = {}
     if isinstance(periods, Mapping):
-        levels = {name: _level(name, v) for name, v in periods.items() if isinstance(v, str)}
+        levels = {name: _parse_level(name, v) for name, v in periods.items() if isinstance(v, str)}
         periods = {**periods, **dict.fromkeys(levels, reference)}
     spans = checked_spans(reference, periods, min_years)[1:]
-    if levels and min_years > 20:
+    if levels and min_years > _YEARS_OF_A_LEVEL:
         raise InputError(f"A warming level lasts 20 years, so min_years={min_years} is too many.")
     return {name: levels.get(name, span) for name, (_, span) in zip(periods, spans, strict=True)}
 
 
-def _level(name: str, text: str) -> float:
+def _parse_level(name: str, text: str) -> float:
     match = _LEVEL.fullmatch(text)
     if not match or float(match[1]) not in LEVELS:
         raise InputError(
@@ -50,15 +52,16 @@ def _level(name: str, text: str) -> float:
 
 
 def has_levels(periods: Mapping[str, Span | float]) -> bool:
+    """Whether any period is a warming level."""
     return any(isinstance(period, float) for period in periods.values())
 
 
 def years_of(
-    periods: Mapping[str, Span | float], run: str, scenario: str
+    periods: Mapping[str, Span | float], member: str, scenario: str
 ) -> tuple[dict[str, Span], list[str]]:
-    """The periods that a run has, and what its user should be told.
+    """The years of the periods that a run has, and what its user should be told.
 
-    `run` names the driving model and its variant, between underscores and in any spelling.
+    `member` names the driving model and its variant, in any spelling.
     """
     spans, remarks = {}, []
     for name, period in periods.items():
@@ -66,77 +69,66 @@ def years_of(
             spans[name] = period
             continue
         try:
-            model, variant, assumed = _row(run)
-            spans[name] = _window(f"{model}_{variant}", scenario, period)
-        except NoYears as cause:
+            model, variant = _find_global_run(member)
+            spans[name] = _look_up_years(model, variant, scenario, period)
+        except LevelUnknown as cause:
             remarks.append(f"Left out of +{period:g} K: {cause}.")
         else:
-            if assumed:
+            if not VARIANT.search(member.lower()):
                 remarks.append(f"Its name gives no variant, so it takes the years of {variant}.")
     return spans, remarks
 
 
-def _plain(text: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", text.lower())
-
-
-@cache
-def _table() -> dict[str, dict[str, str]]:
-    rows: dict[str, dict[str, str]] = {}
-    for path in sorted((Path(__file__).parent / "atlas").glob("*.csv")):
-        with path.open(encoding="utf-8", newline="") as file:
-            rows |= {row["model_run"]: row for row in csv.DictReader(file)}
-    return {name: row for name, row in rows.items() if not name.startswith(_FAULTY)}
-
-
-def _row(run: str) -> tuple[str, str, bool]:
-    """The table's model and variant, and whether the variant is only assumed."""
-    text = run.lower().replace("cerfacs-cm", "cm")
-    given = _VARIANT.search(text)
-    text = _VARIANT.sub("_", text)
-    # An institute may stand before the name, but "-HR" after it makes another model.
-    starts = [word.start() for word in re.finditer(r"[a-z0-9]+", text)]
-    ends = [edge.start() for edge in re.finditer(r"[_/\s,;:+]|$", text)]
-    spellings = {_plain(text[start:end]) for start in starts for end in ends}
-    rows = [name.split("_") for name in _table()]
-    models = [model for model, _ in rows if _plain(model) in spellings]
-    if not models:
-        raise NoYears("its driving model is not in the table of the IPCC Atlas; give years instead")
-    model = max(models, key=lambda name: len(_plain(name)))
-    variants = [variant for name, variant in rows if name == model]
+def _find_global_run(member: str) -> tuple[str, str]:
+    """The model and the variant in the Atlas. A label without a variant takes the only one."""
+    if (model := find_global_model(member)) is None:
+        raise LevelUnknown(
+            "its driving model is not in the table of the IPCC Atlas; give years instead"
+        )
+    table = read_global_runs()
+    variants = table["variant"][table["model"] == model].unique().tolist()
+    given = VARIANT.search(member.lower())
     if given and given[0] in variants:
-        return model, given[0], False
+        return model, given[0]
     if not given and len(variants) == 1:
-        return model, variants[0], True
-    raise NoYears(
+        return model, variants[0]
+    raise LevelUnknown(
         f"the table of the IPCC Atlas has {model} as {' and '.join(variants)}, but its name gives "
         + (given[0] if given else "no variant")
     )
 
 
-def _window(row: str, scenario: str, level: float) -> Span:
-    year = _table()[row].get(f"{level:g}_{_plain(scenario)}", "9999")
-    if year == "9999":
-        raise NoYears("the table of the IPCC Atlas lacks its driving model under this scenario")
-    if year == "NA":
-        raise NoYears("its driving model never reaches that level")
-    return int(year) - 9, int(year) + 10
+def _look_up_years(model: str, variant: str, scenario: str, level: float) -> Span:
+    table = read_global_runs()
+    wanted = [model, variant, find_scenario(scenario), level]
+    years = table["first_year"][
+        (table[["model", "variant", "scenario", "level"]] == wanted).all(axis=1)
+    ]
+    if years.empty:
+        raise LevelUnknown(
+            "the table of the IPCC Atlas lacks its driving model under this scenario"
+        )
+    if years.item() == "never":
+        raise LevelUnknown("its driving model never reaches that level")
+    return int(years.item()), int(years.item()) + _YEARS_OF_A_LEVEL - 1
 
 
 def level_coords(
-    periods: Mapping[str, Span | float], used: Sequence[Sequence[Mapping[str, Span]]], dims: Any
+    periods: Mapping[str, Span | float], used: Sequence[Sequence[Mapping[str, Span]]]
 ) -> dict[str, xr.Variable]:
-    """The years that were `used` over (scenario, member), which `dims` name, and the levels."""
-    nothing = (np.nan, np.nan)
+    """The levels, and the years that were `used` over (scenario, member)."""
+    no_years = (np.nan, np.nan)
     years = np.array(
-        [[[own.get(n, nothing) for n in periods] for own in row] for row in used], float
+        [[[spans.get(name, no_years) for name in periods] for spans in row] for row in used], float
     )
     levels = [period if isinstance(period, float) else np.nan for period in periods.values()]
-    described = {"long_name": "global warming since 1850-1900", "units": "K", "references": CREDIT}
-    described["units_metadata"] = "temperature: difference"
-    return {"warming_level": xr.Variable("period", levels, described)} | {
+    attrs = {"long_name": "global warming since 1850-1900", "units": "K", "references": CREDIT}
+    attrs["units_metadata"] = "temperature: difference"
+    return {"warming_level": xr.Variable("period", levels, attrs)} | {
         f"{end}_year": xr.Variable(
-            (*dims, "period"), years[..., i], {"long_name": f"{end} year of the period"}
+            ("scenario", "member", "period"),
+            years[..., i],
+            {"long_name": f"{end} year of the period"},
         )
         for i, end in enumerate(("first", "last"))
     }
@@ -145,9 +137,9 @@ def level_coords(
 def period_label(result: xr.Dataset | xr.DataArray, name: str) -> str:
     """A period as its years, "2071-2100", or as its level, "+2 K"."""
     coords = result.coords.to_dataset()
-    own = coords.sel(period=name) if "period" in coords.dims else coords
-    if "warming_level" in own and not np.isnan(level := own["warming_level"].item()):
+    period = coords.sel(period=name) if "period" in coords.dims else coords
+    if "warming_level" in period and not np.isnan(level := period["warming_level"].item()):
         return f"+{level:g} K"
-    if "first_year" not in own or own["first_year"].isnull().all():
+    if "first_year" not in period or period["first_year"].isnull().all():
         return str(name)
-    return f"{own['first_year'].min().item():.0f}-{own['last_year'].max().item():.0f}"
+    return f"{period['first_year'].min().item():.0f}-{period['last_year'].max().item():.0f}"

@@ -32,6 +32,8 @@ def ensemble(
     places: PlaceOptions,
     reading: ReadingOptions,
     running: SchedulerOptions,
+    regions: o.Regions = None,
+    trend: o.Trend = False,
     observed: o.Observed = None,
     observed_years: o.ObservedYears = None,
     plot: o.Plot = None,
@@ -54,7 +56,10 @@ def ensemble(
     from xcascade.ensemble.runs import READING, change_of_selection
 
     target = Target(
-        output, overwrite, [*_inputs(source), *list_input_files(params, observed)], plot
+        output,
+        overwrite,
+        [*_inputs(source), *list_input_files(params, observed), *filter(None, [regions])],
+        plot,
     )
     if unknown := [name for name in reading.hints() if name not in READING]:
         raise InputError(
@@ -63,6 +68,7 @@ def ensemble(
         )
     options = comparison.arguments() | levels.arguments() | reading.hints()
     options["observed_years"] = o.years(observed_years) if observed_years else None
+    options |= {name: given[name] for name in ("regions", "trend") if given[name]}
     with running:
         if records := open_observations(observed):
             options["observed"] = records

@@ -33,8 +33,8 @@ from xcascade.io.grids.run_names import (
     HISTORICAL,
     RUN_COLUMNS,
     Run,
+    historical_of,
     is_scenario,
-    may_join,
     run_of,
     superseded,
 )
@@ -342,19 +342,6 @@ def _contents(path: Path) -> tuple[dict[str, Any], list[str], np.ndarray, str]:
     stamps = decode_stamps(time, str(path))
     fields = [str(name) for name, array in dataset.items() if array.dims == largest.dims]
     return dataset.attrs, fields, np.unique(stamps.array()), stamps.calendar
-
-
-def historical_of(scenario: Run, runs: list[Run]) -> Run | None:
-    """The run that a scenario continues: of its own version, or else of the only other one."""
-    earlier = [
-        run
-        for run in runs
-        if run.experiment == HISTORICAL
-        and run.chain == scenario.chain
-        and may_join(run.version, scenario.version)
-    ]
-    found = [run for run in earlier if run.version == scenario.version] or earlier
-    return found[0] if len(found) == 1 else None
 
 
 def _problems(table: pd.DataFrame, spans: list[list[_Span]]) -> Iterator[str]:

@@ -159,6 +159,19 @@ def _continues(one: Run, other: Run) -> bool:
     return past.experiment == HISTORICAL and is_scenario(future)
 
 
+def historical_of(scenario: Run, runs: list[Run]) -> Run | None:
+    """The run that a scenario continues: of its own version, or else of the only other one."""
+    earlier = [
+        run
+        for run in runs
+        if run.experiment == HISTORICAL
+        and run.chain == scenario.chain
+        and may_join(run.version, scenario.version)
+    ]
+    found = [run for run in earlier if run.version == scenario.version] or earlier
+    return found[0] if len(found) == 1 else None
+
+
 def may_join(version: str, other: str) -> bool:
     """A rerun (v1, v2) may continue another; a bias-adjusted run only one adjusted alike."""
     return re.sub(r"^v\d+[a-z]?", "", version) == re.sub(r"^v\d+[a-z]?", "", other)
