@@ -1,5 +1,7 @@
 """Private parts of other libraries. A failure here means: mend `xcascade/_foreign.py`."""
 
+import gc
+
 import dask
 import numba
 import numpy as np
@@ -47,3 +49,18 @@ def test_the_lock_is_the_one_that_xarray_reads_under(tmp_path):
     store = xr.backends.NetCDF4DataStore.open(tmp_path / "a.nc")
     assert store.lock is _foreign.netcdf_lock()
     store.close()
+
+
+def test_a_kernel_that_another_calls_gets_no_machine_code_of_its_own():
+    inner = _foreign.jit_with_light_calls(lambda value, factor=2: factor * value)
+    outer = _foreign.jit_with_light_calls(lambda x: inner(x) + inner(1, factor=x) + inner(0.5, 4))
+    assert outer(5) == 17
+    assert not inner.signatures
+    assert inner(4, 3) == 12
+    assert gc.isenabled()
+
+
+def test_compiled_code_is_called_by_its_address():
+    halved = _foreign.jit_with_light_calls(lambda values, i: values[i] / 2)
+    call = _foreign.call_without_gil(halved, (numba.float64[:], numba.int64))
+    assert numba.njit(lambda values: call(values, 1))(np.array([1.0, 5.0])) == 2.5
