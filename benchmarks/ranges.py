@@ -1,18 +1,17 @@
-"""How often the 90 % ranges hold the truth, and what pooling does to their width.
+"""How often the 90 % ranges of return levels hold the truth.
 
-    python benchmarks/ranges.py [change] [levels] [plain] [real] [pooling] [pooled] [speed] [kostra]
+    python benchmarks/ranges.py [levels] [plain] [kostra]
 
 The weather is synthetic unless stated. The truth comes from counting, not from a fit: it is the
 quantile of the annual maxima of all cells together, which share one climate.
 """
 
 import sys
-import time
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import CHANGE, DATA, daily_grid, fitted, start, station
+from common import DATA, fitted, start, station
 from scipy import stats
 
 from xcascade.extremes.frequency import Frequency
@@ -38,10 +37,10 @@ def weather(rows, columns, seed=0, *, changing=True):
     wet = wet + np.roll(wet, 1, axis=0) > 0.2
     wetter_years = rng.lognormal(0, 0.1, (60, rows, columns)).repeat(365, axis=0)
     rain = wet * rng.weibull(0.75, shape) * (3.6 + season) * wetter_years * (1 + 0.1 * late)
-    return _daily(rain, 9 + 9 * season + rng.normal(0, 3.5, shape) + 3 * late)
+    return as_daily_grid(rain, 9 + 9 * season + rng.normal(0, 3.5, shape) + 3 * late)
 
 
-def _daily(rain, temperature):
+def as_daily_grid(rain, temperature):
     days = {"units": "days since 2001-01-01", "calendar": "noleap"}
     coords = {
         "time": ("time", np.arange(len(rain)), days),
@@ -80,42 +79,15 @@ def true_depths(maxima, method):
     return xr.DataArray(np.quantile(maxima, shares, axis=1), dims=("return_period", "duration"))
 
 
-def maxima_of_periods(daily, params):
-    return [
-        np.hstack([annual_maxima(fine) for fine in fine_rows(daily, params, years)])
-        for years in (SPANS["reference"], SPANS["periods"]["late"])
-    ]
-
-
 def held(result, name, truth):
     """The share of ranges that hold `truth`, in %, for each return period."""
     inside = (result[f"{name}_lower"] <= truth) & (truth <= result[f"{name}_upper"])
     return 100 * inside.mean(set(inside.dims) - {"return_period"}).values
 
 
-def half_width(result):
-    half = (result.change_upper - result.change_lower) / 2
-    return half.median(set(half.dims) - {"return_period"}).values
-
-
 def _row(*cells):
     shown = (c if isinstance(c, str) else " / ".join(f"{v:.0f}" for v in c) for c in cells)
     print("|", " | ".join(shown), "|", flush=True)
-
-
-def change():
-    """Method; held with 1 sample, its half-width; the same with 10 samples."""
-    daily = weather(20, 15)
-    for generator, methods in (("classes", METHODS), ("adaptive", ["peaks"])):
-        params = fitted(generator)
-        before, after = maxima_of_periods(daily, params)
-        for method in methods:
-            truth, cells = 100 * (true_depths(after, method) / true_depths(before, method) - 1), []
-            for samples in (1, 10):
-                options = SPANS | ASKED | METHODS[method] | {"samples": samples}
-                maps = daily.cascade.extreme_change(params, **options)
-                cells += [held(maps, "change", truth), half_width(maps)]
-            _row(f"{generator}, {method}", *cells)
 
 
 def levels():
@@ -168,71 +140,6 @@ def plain():
             _row(f"{years} years, shape {shape}", *plain_held(shape, years, 1000))
 
 
-def real():
-    """Sixty years of 21 real model series in ten random orders, so that the true change is 0."""
-    runs = daily_grid(21, (1971, 2030)).convert_calendar("noleap")
-    rng, params = np.random.default_rng(0), fitted("adaptive")
-    orders = [rng.permutation(60) for _ in range(10)]
-    years = (runs[name].values.reshape(60, 365, 21) for name in ("pr", "tas"))
-    daily = _daily(*(np.stack([v[o].reshape(-1, 21) for o in orders], axis=1) for v in years))
-    for samples in (1, 10):
-        maps = daily.cascade.extreme_change(params, **SPANS, **ASKED, samples=samples)
-        _row(f"{samples} samples", held(maps, "change", 0), half_width(maps))
-
-
-def pooling_ratio(daily, params, samples):
-    """The width with radius=15 over that without, in the cells whose circles are whole.
-
-    All cells are alike, so all of them give the width without.
-    """
-    options = SPANS | ASKED | {"samples": samples}
-    pooled, alone = (
-        daily.cascade.extreme_change(params, **options, radius=radius) for radius in (15, None)
-    )
-    inner = pooled.pooled_cells == pooled.pooled_cells.max()
-    return half_width(pooled.where(inner)) / half_width(alone)
-
-
-def copies(daily):
-    """The first cell's weather everywhere."""
-    return daily.isel(y=0, x=0, drop=True).broadcast_like(daily).transpose(*daily.pr.dims)
-
-
-def pooling():
-    """Widths in % of those without pooling, for independent cells and for copies."""
-    params = fitted("classes")
-    for samples in (1, 10, 30):
-        ratios = [
-            [pooling_ratio(daily, params, samples) for daily in (own, copies(own))]
-            for own in (weather(7, 7, seed) for seed in range(5))
-        ]
-        _row(f"{samples} samples", *100 * np.mean(ratios, axis=0))
-
-
-def pooled():
-    """Pooled ranges from one sample that hold the true change of 0."""
-    params, options = fitted("classes"), SPANS | ASKED | {"samples": 1, "radius": 15}
-    for name, grids in (
-        ("independent", (weather(20, 20, seed, changing=False) for seed in range(8))),
-        ("copies", (copies(weather(4, 4, seed, changing=False)) for seed in range(200))),
-    ):
-        maps = [
-            daily.cascade.extreme_change(params, **options, seed=i) for i, daily in enumerate(grids)
-        ]
-        _row(name, held(xr.concat(maps, "weather"), "change", 0))
-
-
-def speed():
-    """Change maps with ranges, in % of the speed without; the best of seven in CPU time."""
-    grid, params, seconds = daily_grid(42), fitted("classes"), {0.9: [], None: []}
-    for _ in range(7):
-        for confidence, times in seconds.items():
-            begin = time.process_time()
-            grid.cascade.extreme_change(params, **CHANGE, confidence=confidence)
-            times.append(time.process_time() - begin)
-    _row("speed with ranges", [100 * min(seconds[None]) / min(seconds[0.9])])
-
-
 def kostra():
     """The joint curve at Görlitz: KOSTRA's values within tolerance; % off from idf-analysis."""
     from idf_analysis import IntensityDurationFrequencyAnalyse
@@ -262,7 +169,7 @@ def kostra():
 
 if __name__ == "__main__":
     start()
-    for part in (change, levels, plain, real, pooling, pooled, speed, kostra):
+    for part in (levels, plain, kostra):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(f"\n{part.__name__}: {part.__doc__ or ''}")
             part()

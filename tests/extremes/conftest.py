@@ -1,3 +1,6 @@
+import importlib
+from pathlib import Path
+
 import pytest
 from made_up import daily
 
@@ -8,3 +11,10 @@ def grid():
     data = daily(7305, (3, 4), gaps=False)
     data.tas.loc["2011":] += 3
     return data
+
+
+@pytest.fixture
+def change_benchmark(monkeypatch):
+    """The experiments of benchmarks/change.py."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    return importlib.import_module("change")

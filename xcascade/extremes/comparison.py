@@ -154,15 +154,27 @@ def _trace_trend(
 def range_factor(influences: np.ndarray, years: np.ndarray, confidence: float) -> np.ndarray:
     """What a depth or a ratio is divided and multiplied by to give its range.
 
+    It is exp(t * sqrt(V)). V is the jackknife variance of the logarithm, the sum of the squared
+    influences q of n years (Efron and Tibshirani 1993, chapter 11). t is a quantile of Student's
+    distribution.
+
+    The variance of a rare depth comes from the few years with the largest storms, so it is itself
+    far less certain than n years suggest. The degrees of freedom therefore follow from how much
+    the q scatter (Satterthwaite 1946):
+
+        2 * V**2 / var(V) = 2 / (sum(q**2) / V**2 - 1 / n), and at most years - 1.
+
     Args:
         influences: Of each year on the logarithm, over (cell, duration, return period, year).
         years: How many calendar years each cell has.
         confidence: The share of the ranges that are to hold the truth.
     """
-    error = np.sqrt(np.ascontiguousarray(influences**2).sum(axis=-1))
-    quantile = stdtrit(years - 1, (1 + confidence) / 2)
-    with np.errstate(over="ignore"):
-        return np.exp(quantile[:, None, None] * error)
+    squares = np.ascontiguousarray(influences**2)
+    variance = squares.sum(axis=-1)
+    with np.errstate(all="ignore"):
+        scatter = (squares**2).sum(axis=-1) / variance**2 - 1 / np.count_nonzero(squares, axis=-1)
+        freedom = np.fmin(2 / abs(scatter), years[:, None, None] - 1)
+        return np.exp(stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(variance))
 
 
 def _range_factor_of_ratio(reference: Period, period: Period, confidence: float) -> np.ndarray:

@@ -1,0 +1,225 @@
+"""How often the 90 % range of a change holds the truth, and what a trend and pooling gain.
+
+    python benchmarks/change.py [samples] [methods] [shuffled] [trend] [neighbours] [pooling]
+                                [pooled] [speed]
+
+The weather is synthetic unless stated. Each row averages the durations of 5 min and 1 h, and has
+a column for each return period: 2, 10 and 100 years.
+"""
+
+import sys
+import time
+
+import numpy as np
+import xarray as xr
+from common import CHANGE, DATA, daily_grid, fitted, start
+from ranges import (
+    ASKED,
+    METHODS,
+    SPANS,
+    annual_maxima,
+    as_daily_grid,
+    fine_rows,
+    held,
+    true_depths,
+    weather,
+)
+
+import xcascade as xc
+
+CENTURY = {"reference": (2001, 2030), "periods": {"near": (2051, 2080), "far": (2101, 2130)}}
+
+
+def print_row(label, *figures):
+    print(
+        f"| {label} |", " | ".join(f"{value:.1f}" for value in np.hstack(figures)), "|", flush=True
+    )
+
+
+def half_width(result):
+    """The median half-width of the ranges in points, for each return period."""
+    half = (result.change_upper - result.change_lower) / 2
+    return half.median(set(half.dims) - {"return_period"}).values
+
+
+def counted_maxima(params, seeds=range(1, 5)):
+    """The annual maxima of 1,200 other cells in each period. Their quantiles are the truth."""
+    maxima = {years: [] for years in (SPANS["reference"], SPANS["periods"]["late"])}
+    for seed in seeds:
+        daily = weather(20, 15, seed)
+        for years, found in maxima.items():
+            found += map(annual_maxima, fine_rows(daily, params, years))
+    return [np.hstack(found) for found in maxima.values()]
+
+
+def print_coverage(generator, cases, rows):
+    """Each case is a method and a number of samples."""
+    daily, params = weather(rows, 20), fitted(generator)
+    before, after = counted_maxima(params)
+    for method, count in cases:
+        truth = 100 * (true_depths(after, method) / true_depths(before, method) - 1)
+        options = SPANS | ASKED | METHODS[method] | {"samples": count}
+        result = daily.cascade.extreme_change(params, **options)
+        label = f"{generator}, {method}, {count} samples"
+        print_row(label, held(result, "change", truth), half_width(result))
+
+
+def samples():
+    """Ranges that hold the counted change in 500 cells, in %; their half-width in points."""
+    print_coverage("adaptive", [("peaks", count) for count in (1, 10, 30)], rows=25)
+
+
+def methods():
+    """The same for each method, in 300 cells."""
+    print_coverage("classes", [(method, 10) for method in METHODS], rows=15)
+
+
+def shuffled():
+    """The same for 60 years of 21 real model series in 20 random orders: the true change is 0."""
+    runs = daily_grid(21, (1971, 2030)).convert_calendar("noleap")
+    rng, params = np.random.default_rng(0), fitted("adaptive")
+    orders = [rng.permutation(60) for _ in range(20)]
+    by_year = (runs[name].values.reshape(60, 365, 21) for name in ("pr", "tas"))
+    daily = as_daily_grid(
+        *(np.stack([years[order].reshape(-1, 21) for order in orders], axis=1) for years in by_year)
+    )
+    for count in (1, 30):
+        result = daily.cascade.extreme_change(params, **SPANS, **ASKED, samples=count)
+        print_row(f"{count} samples", held(result, "change", 0), half_width(result))
+
+
+def warming_weather(rows, columns, seed, years=130, final_warming=4.5):
+    """Independent cells from 2001 on, which warm ever faster and get 4 % wetter for each kelvin.
+
+    Single years are 0.6 K warmer or colder by chance, and 10 % wetter or drier.
+    """
+    rng, shape = np.random.default_rng(seed), (years * 365, rows, columns)
+    day = np.arange(shape[0], dtype="float32")[:, None, None]
+    season, warming = -np.cos(2 * np.pi * day / 365), final_warming * (day / day.size) ** 1.7
+    noise = rng.standard_normal((2, *shape), "float32")
+    by_year = rng.standard_normal((2, years, rows, columns), "float32").repeat(365, axis=1)
+    is_wet = noise[0] + np.roll(noise[0], 1, axis=0) > 0.2
+    amount = rng.standard_exponential(shape, "float32") ** (4 / 3) * (3.6 + season)
+    rain = is_wet * amount * np.exp(0.1 * by_year[0]) * 1.04**warming
+    return as_daily_grid(rain, 9 + 9 * season + warming + 3.5 * noise[1] + 0.6 * by_year[1])
+
+
+def trend():
+    """Ranges that hold the truth in 400 cells, in %; their half-width; the mean error in points.
+
+    The truth uses no trend. It is the change of the mean depth of 2,000 other cells.
+    """
+    params, options = fitted("adaptive"), CENTURY | ASKED
+
+    def maps(seeds, **more):
+        grids = (warming_weather(10, 20, seed) for seed in seeds)
+        return xr.concat([g.cascade.extreme_change(params, **options, **more) for g in grids], "y")
+
+    others = maps(range(2, 12), samples=2, confidence=None)
+    truth = 100 * (others.depth.mean(["y", "x"]) / others.reference_depth.mean(["y", "x"]) - 1)
+    for use_trend, count in ((False, 10), (True, 1), (True, 10)):
+        result = maps(range(2), samples=count, trend=use_trend)
+        for period in CENTURY["periods"]:
+            found, true = result.sel(period=period), truth.sel(period=period)
+            error = (found.change.median(["y", "x"]) - true).mean("duration")
+            label = f"trend={use_trend}, {count} samples, {period}"
+            print_row(label, held(found, "change", true), half_width(found), error)
+
+
+def neighbours():
+    """Real runs, 1 h: the standard deviation between three stations; the mean change; in points."""
+    runs = xr.load_dataset(DATA / "rcm" / "southwest_germany_7_members.nc")
+    params, options = fitted("adaptive"), CHANGE | ASKED | {"durations": "1h"}
+    for use_trend in (False, True):
+        change = runs.cascade.extreme_change(params, **options, trend=use_trend).change.squeeze()
+        scatter = np.sqrt(change.var("station", ddof=1).mean("member"))
+        mean = change.mean(["member", "station"])
+        for period in CHANGE["periods"]:
+            print_row(f"trend={use_trend}, {period}", scatter.loc[period], mean.loc[period])
+
+
+def pooling_ratio(daily, params, samples):
+    """The width with radius=15 over that without, in the cells whose circles are whole.
+
+    All cells are alike, so all of them give the width without.
+    """
+    options = SPANS | ASKED | {"samples": samples}
+    pooled, alone = (
+        daily.cascade.extreme_change(params, **options, radius=radius) for radius in (15, None)
+    )
+    inner = pooled.pooled_cells == pooled.pooled_cells.max()
+    return half_width(pooled.where(inner)) / half_width(alone)
+
+
+def copies(daily, cells):
+    """Each row's first cell, repeated along the row."""
+    return daily.isel(x=[0] * cells).assign_coords(x=("x", 5.0 * np.arange(cells), daily.x.attrs))
+
+
+def one_weather(daily):
+    """The first cell's weather everywhere."""
+    return daily.isel(y=0, x=0, drop=True).broadcast_like(daily).transpose(*daily.pr.dims)
+
+
+def pooling():
+    """Widths with radius=15 in % of those without: for independent cells, and for copies."""
+    params = fitted("classes")
+    for count in (1, 30):
+        ratios = [
+            [pooling_ratio(daily, params, count) for daily in (grid, one_weather(grid))]
+            for grid in (weather(7, 7, seed) for seed in range(5))
+        ]
+        print_row(f"{count} samples", *100 * np.mean(ratios, axis=0))
+
+
+def rows_as_regions(daily):
+    return xr.DataArray(np.arange(daily.y.size), {"y": daily.y}).broadcast_like(daily.x)
+
+
+def pooled():
+    """Pooled ranges that hold a true change of 0, in %; their half-width in points.
+
+    There are 400 regions of 6 cells, and 2,400 circles. With a trend, only the temperature rises,
+    and the generator ignores it.
+    """
+    params = fitted(xc.Classes(use_temperature=False))
+    options = SPANS | ASKED | {"samples": 1}
+    warming = xr.DataArray(np.linspace(0, 3, 60 * 365, dtype="float32"), dims="time")
+    results = {}
+    for seed in range(8):
+        grid = weather(50, 6, seed, changing=False)
+        grid["tas"] = (grid.tas + warming).assign_attrs(grid.tas.attrs)
+        regions = {"regions": rows_as_regions(grid)}
+        for label, daily, more in (
+            ("regions, independent cells", grid, regions),
+            ("regions, cells with one weather", copies(grid, 6), regions),
+            ("regions and trend, independent cells", grid, regions | {"trend": True}),
+            ("regions and trend, one weather", copies(grid, 6), regions | {"trend": True}),
+            ("radius=15, independent cells", grid, {"radius": 15}),
+        ):
+            result = daily.cascade.extreme_change(params, **options, **more, seed=seed)
+            results.setdefault(label, []).append(result)
+    for label, parts in results.items():
+        result = xr.concat(parts, "weather")
+        print_row(label, held(result, "change", 0), half_width(result))
+
+
+def speed():
+    """CPU milliseconds for a cell with 30 samples; the CPU minutes of 14,400 such cells."""
+    grid = daily_grid(128)
+    for generator in ("classes", "adaptive"):
+        params = fitted(generator)
+        for label, more in (("three periods", {}), ("a trend over 130 years", {"trend": True})):
+            grid.isel(lat=0, lon=0).cascade.extreme_change(params, **CHANGE, **more)
+            begin = time.process_time()
+            grid.cascade.extreme_change(params, **CHANGE, **more)
+            seconds = (time.process_time() - begin) / 128
+            print_row(f"{generator}, {label}", 1000 * seconds, 14_400 * seconds / 60)
+
+
+if __name__ == "__main__":
+    start()
+    for part in (samples, methods, shuffled, trend, neighbours, pooling, pooled, speed):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            print(f"\n{part.__name__}: {part.__doc__}")
+            part()
