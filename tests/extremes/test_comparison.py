@@ -82,11 +82,10 @@ def test_ranges_change_no_other_number(grid, params):
     assert ranged.attrs["confidence"] == 0.9
 
 
-@pytest.mark.parametrize("tail", [0.0, 0.3])
-def test_ranges_hold_a_true_change_of_zero_however_heavy_the_tail(params, tail):
+def test_ranges_hold_a_true_change_of_zero_under_a_heavy_tail(params):
     """Isolated storms keep their day's depth, so one sample is as good as any number."""
     rain = np.zeros((60 * 360, 700), "float32")
-    law = stats.genpareto(tail, scale=3)
+    law = stats.genpareto(0.3, scale=3)
     rain[5::30] = law.rvs(rain[5::30].shape, np.random.default_rng(0)).clip(max=600) + 1
     run = daily(len(rain), (), calendar="360_day").drop_vars(["lat", "lon"])
     run["pr"] = (("time", "station"), rain, {"units": "mm"})

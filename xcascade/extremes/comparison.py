@@ -171,8 +171,10 @@ def range_factor(influences: np.ndarray, years: np.ndarray, confidence: float) -
     """
     squares = np.ascontiguousarray(influences**2)
     variance = squares.sum(axis=-1)
+    # Years of other periods have an influence of 0, but for rounding.
+    count = (squares > 1e-16 * variance[..., None]).sum(axis=-1)
     with np.errstate(all="ignore"):
-        scatter = (squares**2).sum(axis=-1) / variance**2 - 1 / np.count_nonzero(squares, axis=-1)
+        scatter = (squares**2).sum(axis=-1) / variance**2 - 1 / count
         freedom = np.fmin(2 / abs(scatter), years[:, None, None] - 1)
         return np.exp(stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(variance))
 
