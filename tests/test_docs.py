@@ -1,5 +1,7 @@
 """Every code block of the manual and every notebook runs, on the synthetic example files."""
 
+import doctest
+import inspect
 import os
 import re
 import runpy
@@ -9,11 +11,13 @@ import sys
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
 import xarray as xr
 from nbclient import NotebookClient
 
 import xcascade as xc
+from xcascade.accessor import CascadeAccessor
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *ROOT.glob("data_catalog/*.md")]
@@ -50,6 +54,27 @@ def test_code_blocks_run(page, folder):
                 subprocess.run([*line.partition("#")[0].split(), "-n"], cwd=ROOT, check=True)
         else:
             subprocess.run(["sh", "-ec", code], check=True)
+
+
+PUBLIC = {name: f for name, f in inspect.getmembers(CascadeAccessor) if name[0] != "_"}
+PUBLIC |= {name: getattr(xc, name) for name in xc.__all__ if name[0] != "_"}
+PUBLIC |= {f"ufuncs.{name}": getattr(xc.ufuncs, name) for name in xc.ufuncs.__all__}
+MAIN_CALLS = (
+    "screen adjust_bias apply_change fit disaggregate return_levels extreme_change validate"
+)
+
+
+def test_each_main_call_has_an_example():
+    assert not [name for name in MAIN_CALLS.split() if ">>>" not in PUBLIC[name].__doc__]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", [name for name, f in PUBLIC.items() if ">>>" in (f.__doc__ or "")])
+def test_docstring_examples_run(name, folder):
+    names = {"xc": xc, "xr": xr, "np": np}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    assert not runner.run(example).failed
 
 
 def follow_the_tutorial(folder, site, **inputs):

@@ -21,7 +21,7 @@ def said(job):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         job()
-    return " ".join(str(w.message) for w in seen if w.category is xc.InputWarning)
+    return " ".join(str(w.message) for w in seen if issubclass(w.category, xc.InputWarning))
 
 
 def told(data, params=READY, **options):

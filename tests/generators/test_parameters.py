@@ -49,7 +49,7 @@ def test_format_1_gives_the_bits_that_it_gave(name):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda p: p.assign_attrs(xcascade_format=2), "newer"),
+        (lambda p: p.assign_attrs(xcascade_format=3), "newer"),
         (lambda p: p.drop_attrs(), "not parameters"),
         (lambda p: p.day_threshold, "not parameters"),
         (lambda p: days(), "not parameters"),

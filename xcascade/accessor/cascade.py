@@ -27,6 +27,7 @@ class CascadeMethods(AccessorBase):
         pool: Pool = None,
         predictor: str | None = None,
         coherent: bool = False,
+        regions: Any = None,
         **hints: Any,
     ) -> xr.Dataset:
         """Learn from sub-daily rain how a day's amount is spread.
@@ -42,7 +43,15 @@ class CascadeMethods(AccessorBase):
                 holds.
             coherent: Also fit how far splits are alike in space, from a grid or a network.
                 Default: False.
+            regions: Fit one set for each region. Polygons with a column `name`, as a GeoDataFrame
+                or a file; or a map of labels. Default: none.
             **hints: What the input does not say of itself; see the class. Default: none.
+
+        Examples:
+            >>> gauge = xc.read("gauge.csv")
+            >>> params = gauge.cascade.fit(temperature=xc.read("temperature.nc").isel(lat=0, lon=0))
+            >>> params.attrs["xcascade_generator"], params.attrs["predictor"]
+            ('classes', 'tas')
         """
         from xcascade.disaggregation.fit import fit
 
@@ -53,6 +62,7 @@ class CascadeMethods(AccessorBase):
             pool=pool,
             predictor=predictor,
             coherent=coherent,
+            regions=regions,
             hints=check_hints(hints),
         )
 
@@ -92,6 +102,12 @@ class CascadeMethods(AccessorBase):
 
         Returns:
             `pr` in mm per step over `sample`, `time` and the input's other dimensions.
+
+        Examples:
+            >>> days = xc.read("model.nc").isel(scenario=0, member=0, lat=0, lon=0).sel(time="2071")
+            >>> fine = days.cascade.disaggregate("params.nc", samples=2, seed=1)
+            >>> dict(fine.pr.sizes)
+            {'sample': 2, 'time': 105120}
         """
         from xcascade.disaggregation.disaggregate import disaggregate
 

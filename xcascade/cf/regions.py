@@ -169,7 +169,7 @@ def _locate_polygons(frame: Any, cells: xr.DataArray) -> xr.Variable:
     placed = np.flatnonzero(np.isfinite(lat.values) & np.isfinite(lon.values))
     north, east = (axis.values.ravel()[placed].astype(float) for axis in (lat, lon))
     inside = np.zeros((len(frame), lat.size), bool)
-    inside[:, placed] = mask_points(frame.geometry, north, east)
+    inside[:, placed] = _mask_points(frame.geometry, north, east)
     if (width := cell_size(cells)) is not None:
         centres = unit_vectors(north, east)
         tree = KDTree(centres)
@@ -189,7 +189,7 @@ def _locate_polygons(frame: Any, cells: xr.DataArray) -> xr.Variable:
     return xr.Variable(("region", *lat.dims), inside.reshape(len(frame), *lat.shape))
 
 
-def mask_points(shapes: Any, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+def _mask_points(shapes: Any, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     """Whether each shape of a GeoSeries holds each point, tested in the shapes' own projection."""
     import pyproj
 
@@ -200,10 +200,50 @@ def mask_points(shapes: Any, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         west = shapes.total_bounds[0]
         x = (x - west) % 360 + west
     outlines = regionmask.Regions(list(shapes), overlap=True)
-    x, y = (xr.DataArray(axis, dims="point") for axis in (x, y))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No gridpoint belongs")  # The callers name the regions.
-        return outlines.mask_3D(x, y, drop=False, wrap_lon=False).values
+        # As one row of a curved grid, since regionmask takes evenly spaced points for axes.
+        return outlines.mask_3D(x[None], y[None], drop=False, wrap_lon=False).values[:, 0]
+
+
+def assign_regions(
+    masks: xr.DataArray, cells: xr.DataArray
+) -> tuple[xr.Variable, xr.Variable | None]:
+    """The region that serves each of `cells`, by its position, and its distance in km.
+
+    `masks` hold the cells of each region on another grid, and perhaps its `outline`. A cell takes
+    the smallest region that holds it, or else that of the nearest cell in `masks`.
+    """
+    from scipy.spatial import KDTree
+
+    sizes = masks.values.reshape(len(masks), -1).sum(axis=1)
+    by_size = np.array([row for row in np.argsort(sizes, kind="stable") if sizes[row]])
+    masks = masks.isel(region=by_size) > 0
+    source, target = lat_lon(masks), lat_lon(cells)
+    if source is None or target is None:
+        inside = _move_onto_cells(masks, cells)
+        if not inside.any("region").all():
+            raise InputError(
+                "Some cells lie in none of the regions of the parameters, and have no latitude and "
+                "longitude to find the nearest. Add those, or select the cells of the regions."
+            )
+        return xr.Variable(inside.dims[1:], by_size[inside.values.argmax(axis=0)]), None
+    (lat, lon), (cell_lat, cell_lon) = xr.broadcast(*source), xr.broadcast(*target)
+    flat = masks.transpose("region", *lat.dims).values.reshape(len(masks), -1)
+    used = flat.any(axis=0)
+    points = unit_vectors(lat.values.ravel()[used], lon.values.ravel()[used])
+    north, east = cell_lat.values.ravel().astype(float), cell_lon.values.ravel().astype(float)
+    centres = unit_vectors(north, east)
+    nearest = KDTree(points).query(np.nan_to_num(centres))[1]
+    region, km = flat[:, used].argmax(axis=0)[nearest], great_circle_km(centres, points[nearest])
+    if "outline" in masks.coords:
+        geopandas = require("geopandas", extra="gis")
+        shapes = geopandas.GeoSeries.from_wkt(masks["outline"].values, crs=_LON_LAT)
+        within = _mask_points(shapes, north, east)
+        region = np.where(within.any(axis=0), within.argmax(axis=0), region)
+        km = np.where(within.any(axis=0), 0.0, km)
+    dims, shape = cell_lat.dims, cell_lat.shape
+    return xr.Variable(dims, by_size[region].reshape(shape)), xr.Variable(dims, km.reshape(shape))
 
 
 def _cover_with_points(shape: Any) -> np.ndarray:

@@ -1,12 +1,12 @@
 """Fitting how far the splits of a cascade are alike in space.
 
-This takes a sample of the record; `range_search` finds the ranges on it.
+Coherent rain draws its random numbers from a Gaussian field. This file takes a sample of the
+record, and searches for the field's ranges at which simulated rain is as coherent as that sample.
 
-The ranges of the noise field at which simulated rain is as coherent as a sample of a record.
-
-They are a power law in the length of the split box. Its two numbers are fitted to all distances
-and several durations at once: matching one mean for each level would make up for what close
-places lack by tying distant ones together, and whole regions would burst at once.
+The ranges are a power law in the length of the split box, 2^size (length / 3 h)^exponent km.
+Its two numbers are fitted to all distances and several durations at once. Matching one mean for
+each level would make up for what close places lack by tying distant ones together, and whole
+regions would burst at once.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from xcascade.cf.cell_identity import places_in_km
 from xcascade.cf.grid import horizontal_dims
 from xcascade.cf.series import Series
 from xcascade.chunking.graph import Graph, chunk_edges, chunks_of, iterate_blocks, rechunk
-from xcascade.disaggregation.simulation import TileCells, tile_cells
+from xcascade.disaggregation.simulation import TileCells, match_parameters, tile_cells
 from xcascade.errors import InputError
 from xcascade.generators.base import Batch, Generator, NoiseField
 from xcascade.generators.cascade import Cascade, Workspace, wet_days
@@ -34,7 +34,9 @@ from xcascade.kernels.noise import series_keys
 LENGTHS = np.array([1440, 720, 480, 360, 240, 180, 120, 90, 60, 45, 30, 20, 15, 10, 5], np.int32)
 
 _PIVOT = 180  # min: the box whose range is 2 ** size km
-_SMALLEST, _REACH, _STEEPEST = -3.0, 1.5, 1.5
+_SMALLEST = -3.0  # the least size that is tried: 125 m
+_REACH = 1.5  # how far the fine search goes to either side of the size that bisection found
+_STEEPEST = 1.5  # the largest exponent that is tried
 # A field of so many times the places' extent is the same at all of them; wider tells nothing.
 _WIDEST = 16
 _WET_DAYS = 20_000  # of all cells: a trial on fewer is repeated, up to `_MOST_REPEATS` times
@@ -42,6 +44,7 @@ _MOST_REPEATS = 4
 _BANDS = 2.5 * 2.0 ** (np.arange(-4, 24) / 2)  # km
 _FARTHEST = 150.0  # km
 _FEWEST_WET_DAYS = 3
+# The highest area means are this share of all boxes, and at least so many.
 _UPPER_SHARE, _FEWEST_EXTREMES = 0.002, 3
 # Missing the highest area means by 15 % is as bad as missing every correlation by 0.05.
 _EXTREMES_WEIGHT = 1 / 3
@@ -88,7 +91,7 @@ class _Pairs:
         return np.bincount(self.band, correlation) / np.bincount(self.band)
 
 
-def _pairs(daily: np.ndarray, rainy: np.ndarray, places: np.ndarray) -> _Pairs:
+def _find_pairs(daily: np.ndarray, rainy: np.ndarray, places: np.ndarray) -> _Pairs:
     valid, wet = (~np.isnan(daily)).astype(float), (daily > 0).astype(float)
     distance = np.linalg.norm(places[:, None] - places, axis=-1)
     first, second = np.nonzero(np.triu((wet.T @ wet >= _FEWEST_WET_DAYS) & (distance > 0)))
@@ -103,7 +106,7 @@ def _pairs(daily: np.ndarray, rainy: np.ndarray, places: np.ndarray) -> _Pairs:
     return _Pairs(valid[rainy], valid.T @ valid, first, second, band)
 
 
-def _ranges(size: float, exponent: float) -> np.ndarray:
+def _power_law_ranges(size: float, exponent: float) -> np.ndarray:
     return np.clip(2.0**size * (LENGTHS / _PIVOT) ** exponent, 0.01, 1e5).astype(np.float32)
 
 
@@ -113,11 +116,13 @@ class _RangeTrials:
     def __init__(
         self, cells: TileCells, places: np.ndarray, rain: np.ndarray, temperature: np.ndarray | None
     ) -> None:
-        self._cells, self._places, self._work, self._made = cells, places, Workspace(), 0
+        self._cells, self._places, self._work, self._trials_run = cells, places, Workspace(), 0
         self._daily = daily = np.where(cells.sets >= 0, rain.sum(axis=1), np.float32(np.nan))
-        self._warmth = np.full_like(daily, np.nan) if temperature is None else temperature[:, 0]
+        self._temperature = (
+            np.full_like(daily, np.nan) if temperature is None else temperature[:, 0]
+        )
         self._rainy = rainy = np.asarray((daily > 0).any(axis=1))
-        self._pairs = _pairs(daily, rainy, places)
+        self._pairs = _find_pairs(daily, rainy, places)
         self._repeats = np.clip(_WET_DAYS // (daily > 0).sum(), 1, _MOST_REPEATS)
         # Steps under 5 min would cost much, and their ranges are not stored.
         steps = cells.generator.steps()
@@ -131,9 +136,9 @@ class _RangeTrials:
 
     def misses(self, size: float, exponent: float) -> np.ndarray:
         """Simulated minus observed measures, at the step, 1 h and 4 h."""
-        ranges = _ranges(size, exponent)
-        made = [self._measures(self._simulated(ranges)) for _ in range(self._repeats)]
-        return np.mean(made, axis=0) - self._observed
+        ranges = _power_law_ranges(size, exponent)
+        simulated = [self._measures(self._simulate(ranges)) for _ in range(self._repeats)]
+        return np.mean(simulated, axis=0) - self._observed
 
     def _measures(self, rain: np.ndarray) -> np.ndarray:
         measures = []
@@ -143,38 +148,42 @@ class _RangeTrials:
             measures.append(self._pairs.measures(rain))
         return np.concatenate(measures)
 
-    def _simulated(self, ranges: np.ndarray) -> np.ndarray:
-        cells, boxes, self._made = self._cells, 1440 // self._step, self._made + 1
+    def _simulate(self, ranges: np.ndarray) -> np.ndarray:
+        cells, boxes, self._trials_run = self._cells, 1440 // self._step, self._trials_run + 1
         cascade: Any = cells.generator
-        own, shared = (
-            series_keys(seed, ids, self._made)
+        cell_keys, field_keys = (
+            series_keys(seed, ids, self._trials_run)
             for seed, ids in enumerate([cells.ids, np.zeros_like(cells.ids)])
         )
         sets = np.maximum(cells.sets, 0)
-        days = wet_days(Batch(self._daily, self._warmth, sets, own, 0, slice(None)))
+        days = wet_days(Batch(self._daily, self._temperature, sets, cell_keys, 0, slice(None)))
         packed = days._replace(number=(np.cumsum(self._rainy) - 1)[days.number])
         out = np.zeros((int(self._rainy.sum()) * boxes, len(sets)), np.float32)
         stages = cascade.stages(cells.tables, days, self._step)
-        field = NoiseField(self._places, shared, LENGTHS, ranges)
+        field = NoiseField(self._places, field_keys, LENGTHS, ranges)
         for steps in cascade.refine(stages, days, self._work, field=field):
             scatter(packed, steps, boxes, 0, 0, len(out), 0, out)
         return out.reshape(-1, boxes, len(sets))
 
 
-def _grid(middle: float, sizes: int, exponents: int) -> np.ndarray:
+def _search_grid(middle: float, sizes: int, exponents: int) -> np.ndarray:
     across = middle + np.linspace(-_REACH, _REACH, sizes)
     return np.array(list(product(across, np.linspace(0, _STEEPEST, exponents))))
 
 
-def _quadratic(points: np.ndarray) -> np.ndarray:
+def _quadratic_terms(points: np.ndarray) -> np.ndarray:
     x, y = (points - points.mean(axis=0)).T
     return np.column_stack([np.ones_like(x), x, y, x * x, x * y, y * y])
 
 
-def fitted_ranges(
+def search_ranges(
     cells: TileCells, places: np.ndarray, rain: np.ndarray, temperature: np.ndarray | None
 ) -> np.ndarray:
-    """The range in km for each of `LENGTHS`, from `rain` over (day, step, cell)."""
+    """The range in km for each of `LENGTHS`, from `rain` over (day, step, cell).
+
+    Bisection finds the size at a middling exponent. A quadratic response surface through trials
+    around it then gives the size and the exponent with the least weighted squared misses.
+    """
     trials = _RangeTrials(cells, places, rain, temperature)
     extent = np.linalg.norm(places - places.mean(axis=0), axis=1).max() * 2
     low, high = _SMALLEST, np.log2(_WIDEST * extent)
@@ -184,9 +193,13 @@ def fitted_ranges(
         low, high = (middle, high) if too_weak else (low, middle)
     # A few storms decide each trial, so the best one would be the luckiest. A surface through all
     # of them evens that out.
-    tried, fine = _grid((low + high) / 2, 4, 4), _grid((low + high) / 2, 25, 16)
-    surface = np.linalg.lstsq(_quadratic(tried), np.array([trials.misses(*at) for at in tried]))[0]
-    return _ranges(*fine[((_quadratic(fine) @ surface) ** 2 @ trials.weights).argmin()])
+    tried, fine = _search_grid((low + high) / 2, 4, 4), _search_grid((low + high) / 2, 25, 16)
+    surface = np.linalg.lstsq(
+        _quadratic_terms(tried), np.array([trials.misses(*at) for at in tried])
+    )[0]
+    return _power_law_ranges(
+        *fine[((_quadratic_terms(fine) @ surface) ** 2 @ trials.weights).argmin()]
+    )
 
 
 # The sample that the ranges are fitted on: its cell-days, and its cells at least and at most.
@@ -199,7 +212,7 @@ def check_supported(generator: Generator[Any]) -> None:
     """Refuse a generator whose splits a field cannot drive."""
     if not isinstance(generator, Cascade) or not generator.prunable:
         raise InputError(
-            f"Rain cannot be made coherent with these options of '{generator.name}'. Use "
+            f"Rain cannot be simulated coherent with these options of '{generator.name}'. Use "
             "generator='classes' or 'adaptive', or anneal a network afterwards."
         )
 
@@ -209,31 +222,35 @@ def with_ranges(params: Parameters, series: Series, temperature: Series | None) 
     generator, cells = params.generator, series.cells
     check_supported(generator)
     places = places_in_km(cells)
-    chosen = _chosen_cells(cells, places, series.axis.days)
+    chosen = _choose_cells(cells, places, series.axis.days)
     stride = -(-series.axis.days * chosen.size // _CELL_DAYS)
     days = np.flatnonzero(np.arange(series.axis.days) // _RUN_OF_DAYS % stride == 0)
     inputs = [
         None if s is None else rechunk(s.data.data, chunks_of(s.data.data))
         for s in (series, temperature)
     ]
-    arrays, own = params.arrays(), params.cells
+    arrays = params.arrays()
     graph = Graph("coherence", inputs, arrays, chosen, places)
-    rain, warmth = (
-        None if values is None else _sampled(graph, values, per_day, days, chosen)
+    rain, daily_temperature = (
+        None if values is None else _add_sample_tasks(graph, values, per_day, days, chosen)
         for values, per_day in zip(inputs, (series.axis.steps_per_day, 1), strict=True)
     )
-    sets = xr.Variable(own.dims, np.arange(own.size).reshape(own.shape)).set_dims(dict(cells.sizes))
+    shape = params.cells.shape
+    sets = xr.Variable(params.cells.dims, np.arange(params.cells.size).reshape(shape))
+    if "region" in params.cells.dims and "region" not in cells.dims:
+        sets = match_parameters(params, cells, np.inf).index.variable
+    sets = sets.set_dims(dict(cells.sizes))
     sample = graph.task(
         "tables",
         tile_cells,
         generator,
         graph.named(arrays),
-        own.ndim,
+        len(shape),
         sets.values.ravel()[chosen],
         np.arange(chosen.size, dtype=np.uint64),
     )
     fitted = graph.task(
-        "ranges", fitted_ranges, sample, places.reshape(-1, 3)[chosen], rain, warmth
+        "ranges", search_ranges, sample, places.reshape(-1, 3)[chosen], rain, daily_temperature
     )
     attrs = {"long_name": "range of the noise field for boxes of this length", "units": "km"}
     lengths = ("coherence_box", LENGTHS, {"long_name": "length of the split box", "units": "min"})
@@ -243,7 +260,7 @@ def with_ranges(params: Parameters, series: Series, temperature: Series | None) 
     )
 
 
-def _chosen_cells(cells: xr.DataArray, places: np.ndarray, days: int) -> np.ndarray:
+def _choose_cells(cells: xr.DataArray, places: np.ndarray, days: int) -> np.ndarray:
     """Flat positions of cells of one run, in a few clusters so that many pairs are close."""
     across = horizontal_dims(cells)
     flat = np.arange(cells.size).reshape(cells.shape)
@@ -262,11 +279,13 @@ def _chosen_cells(cells: xr.DataArray, places: np.ndarray, days: int) -> np.ndar
     middle = np.argsort(np.linalg.norm(points - points.mean(axis=0), axis=1), kind="stable")
     centres = points[middle[[0, flat.size // 6, flat.size // 3]]]
     distance = np.linalg.norm(points[:, None] - centres, axis=-1).min(axis=1)
-    luck = series_keys(0, np.arange(flat.size), 0) / 2.0**64
-    return flat[np.sort(np.argsort(luck * (distance + count / 4) ** 2, kind="stable")[:count])]
+    uniform = series_keys(0, np.arange(flat.size), 0) / 2.0**64
+    return flat[np.sort(np.argsort(uniform * (distance + count / 4) ** 2, kind="stable")[:count])]
 
 
-def _sampled(graph: Graph, values: Any, per_day: int, days: np.ndarray, chosen: np.ndarray) -> Any:
+def _add_sample_tasks(
+    graph: Graph, values: Any, per_day: int, days: np.ndarray, chosen: np.ndarray
+) -> Any:
     """A task for the (day, step, cell) values of some days and cells."""
     at = np.array(np.unravel_index(chosen, values.shape[1:]))
     cuts, parts, targets = chunk_edges(values.chunks[0]) // per_day, [], []
@@ -278,17 +297,19 @@ def _sampled(graph: Graph, values: Any, per_day: int, days: np.ndarray, chosen: 
             if rows.size:
                 block, cells = graph.block(values, (i, *index)), tuple(at[:, columns] - corner)
                 parts.append(
-                    graph.task("sample", _picked, block, per_day, days[rows] - cuts[i], cells)
+                    graph.task("sample", _pick_sample, block, per_day, days[rows] - cuts[i], cells)
                 )
                 targets.append((rows, columns))
-    return graph.task("gather", _gathered, List(*parts), targets, (days.size, per_day, chosen.size))
+    return graph.task(
+        "gather", _gather_sample, List(*parts), targets, (days.size, per_day, chosen.size)
+    )
 
 
-def _picked(block: np.ndarray, per_day: int, days: np.ndarray, cells: tuple) -> np.ndarray:
+def _pick_sample(block: np.ndarray, per_day: int, days: np.ndarray, cells: tuple) -> np.ndarray:
     return block[((days[:, None] * per_day + np.arange(per_day))[..., None], *cells)]
 
 
-def _gathered(parts: list[np.ndarray], targets: list, shape: tuple[int, ...]) -> np.ndarray:
+def _gather_sample(parts: list[np.ndarray], targets: list, shape: tuple[int, ...]) -> np.ndarray:
     out = np.empty(shape, np.float32)
     for part, (rows, columns) in zip(parts, targets, strict=True):
         out[np.ix_(rows, np.arange(shape[1]), columns)] = part

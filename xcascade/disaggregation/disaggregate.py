@@ -21,7 +21,7 @@ from xcascade.disaggregation.simulation import (
     sample_range,
     temperature_needed,
 )
-from xcascade.errors import InputError, warn
+from xcascade.errors import InputError, UnsuitableParametersWarning, warn
 from xcascade.generators.cascade import Cascade
 from xcascade.generators.parameters import Stored, load_parameters
 
@@ -48,16 +48,24 @@ def disaggregate(
     series = normalise_rain(source, hints, daily=None)
     if "sample" in series.data.dims:
         raise InputError("The data has a 'sample' already; rename it, to 'member' say.")
-    warmth = temperature_needed(series, source, temperature, loaded, hints)
+    predictor_series = temperature_needed(series, source, temperature, loaded, hints)
     run = Simulation(
-        series, warmth, loaded, seed=seed, step=step, max_distance=max_distance, coherent=coherent
+        series,
+        predictor_series,
+        loaded,
+        seed=seed,
+        step=step,
+        max_distance=max_distance,
+        coherent=coherent,
     )
     run.warn_of_days_without_temperature(slice(None))
-    beside = run.generator.options.use_temperature and temperature_kinds(source)
-    if warmth is None and (temperature is not None or beside):
+    has_temperature = run.generator.options.use_temperature and temperature_kinds(source)
+    if predictor_series is None and (temperature is not None or has_temperature):
         warn(
             "The parameters were fitted without temperature, so the data's is not used, and warm "
-            "days get no sharper bursts than cold ones. Fit 'adaptive' with temperature=."
+            "days get no sharper bursts than cold ones.",
+            "Fit 'adaptive' with temperature=.",
+            kind=UnsuitableParametersWarning,
         )
     fine = xr.Dataset(
         {"pr": (("sample", *series.data.dims), simulated(run, numbers), run.rain_attrs)},
@@ -85,7 +93,7 @@ def disaggregate_series(run: Simulation, samples: int | range) -> Series:
 def simulated(run: Simulation, samples: range) -> Any:
     """The values over (sample, time, ...); lazy if any input is."""
     if run.lazy:
-        return _lazily(run, samples)
+        return _simulate_lazily(run, samples)
     size = 4 * len(samples) * run.rain.data.size * (run.rain.axis.step // run.step)
     if size > psutil.virtual_memory().total * 0.8:
         raise InputError(
@@ -101,14 +109,14 @@ def simulated(run: Simulation, samples: range) -> Any:
     )
 
 
-def _lazily(run: Simulation, samples: range) -> da.Array:
+def _simulate_lazily(run: Simulation, samples: range) -> da.Array:
     per_day, days = 1440 // run.step, run.rain.axis.days
     shortest = days if run.halo is None else min(_CHUNK_DAYS, days)
     cells = cut_into_tiles(chunks_of(run.rain.data.data)[1:], _CHUNK_VALUES // (shortest * per_day))
-    cells = tuple(map(_uniform, cells))
+    cells = tuple(map(_even_out, cells))
     day_values = per_day * prod(map(max, cells))
-    lengths = _uniform(split_evenly(days, max(_CHUNK_VALUES // day_values, shortest)))
-    together = max(_CHUNK_VALUES // (day_values * lengths[0]), 1)
+    lengths = _even_out(split_evenly(days, max(_CHUNK_VALUES // day_values, shortest)))
+    samples_per_chunk = max(_CHUNK_VALUES // (day_values * lengths[0]), 1)
     tiling = Tiling(run, "tiles", cells, lengths, periods=[(0, days)] if run.halo is None else ())
     watches = {index: tiling.watch() for index in tiling.columns}
     parts = {
@@ -119,7 +127,7 @@ def _lazily(run: Simulation, samples: range) -> da.Array:
     tiles = tiling.graph.array(
         "tiles", parts, (tuple(per_day * n for n in lengths), *cells), object
     )
-    numbers = da.from_array(np.array(samples), chunks=together)
+    numbers = da.from_array(np.array(samples), chunks=samples_per_chunk)
     axes = tuple(range(tiles.ndim + 1))
     # Blockwise, so that the graph does not grow with the samples until it is run.
     return da.blockwise(
@@ -137,10 +145,9 @@ def _lazily(run: Simulation, samples: range) -> da.Array:
     )
 
 
-def _uniform(sizes: tuple[int, ...]) -> tuple[int, ...]:
+def _even_out(sizes: tuple[int, ...]) -> tuple[int, ...]:
     """Equal chunks and a shorter last one, which is what Zarr can store."""
-    count, rest = divmod(sum(sizes), max(sizes))
-    return (max(sizes),) * count + (rest,) * (rest > 0)
+    return da.core.normalize_chunks(max(sizes), (sum(sizes),))[0]
 
 
 def _simulate(
@@ -154,9 +161,9 @@ def _simulate(
         out = np.zeros((samples.size, width, days * per_day), np.float32).transpose(0, 2, 1)
     else:
         out = np.zeros((samples.size, days * per_day, width), np.float32)
-    for sample, own in zip(samples.tolist(), out, strict=True):
+    for sample, sample_rain in zip(samples.tolist(), out, strict=True):
         if cells.tables is not None:
-            cells.generator.simulate(cells.tables, tile.batch(seed, sample), step, own)
+            cells.generator.simulate(cells.tables, tile.batch(seed, sample), step, sample_rain)
     box, cell = np.divmod(np.flatnonzero(missing), width)
     out.reshape(samples.size, days * boxes, -1, width)[:, box, :, cell] = np.nan
     return out.reshape(samples.size, days * per_day, *cells.shape)

@@ -14,7 +14,7 @@ from xcascade.cf.series import Series
 from xcascade.cf.time_axis import DAY, TimeAxis, day_number
 from xcascade.chunking.graph import chunks_of, cut_into_tiles, split_evenly
 from xcascade.disaggregation.simulation import Simulation, TileCells, Tiling, sample_range
-from xcascade.errors import InputError, warn
+from xcascade.errors import IncompleteDataWarning, InputError, warn
 from xcascade.generators.parameters import Stored, load_parameters
 from xcascade.generators.parametric.events import EventsGenerator
 from xcascade.kernels.noise import series_keys
@@ -39,13 +39,7 @@ def generate(
 ) -> xr.Dataset:
     """Lazy `pr` over sample, time and the cells of parameters of the ``"events"`` generator.
 
-    Parameters
-    ----------
-    years
-        How many, from 2001 on, or the first and the last. A longer series begins with the
-        shorter one. The rain has no seasons, and cells are independent.
-    step
-        By default the finest that the parameters can make.
+    A longer series begins with the shorter one. The rain has no seasons, and cells are independent.
     """
     loaded, numbers = load_parameters(params), sample_range(samples)
     if not isinstance(loaded.generator, EventsGenerator):
@@ -53,17 +47,19 @@ def generate(
             f"The '{loaded.generator.name}' generator needs daily rain: use disaggregate. Only "
             "parameters fitted with generator='events' make rain without it."
         )
-    axis, cells = _days(years), loaded.cells
+    axis, cells = _build_day_axis(years), loaded.cells
     if taken := sorted({"sample", "time"} & {*map(str, cells.dims), *map(str, cells.coords)}):
         raise InputError(f"The parameters have a '{taken[0]}' already; rename it, or pool over it.")
     # Daily rain that is never read lets the checks, the tables and the labels be the usual ones.
     unread = da.empty((axis.days, *cells.shape), chunks=-1, dtype=np.float32, name="no-daily-rain")
     daily = xr.DataArray(unread, cells.coords, ("time", *cells.dims))
     synthetic = loaded.dataset.attrs.get("synthetic") == "yes"
-    like = Series(daily, axis, np.ones(axis.days, bool), synthetic)
-    like = replace(like, origin={INPUT: "none (generated)"})
-    run = Simulation(like, None, loaded, seed=seed, step=step, max_distance=np.inf, coherent=False)
-    # Each cell takes its own parameters, even if another lies at the same place.
+    daily_series = Series(daily, axis, np.ones(axis.days, bool), synthetic)
+    daily_series = replace(daily_series, origin={INPUT: "none (generated)"})
+    run = Simulation(
+        daily_series, None, loaded, seed=seed, step=step, max_distance=np.inf, coherent=False
+    )
+    # Each cell takes its sample_rain parameters, even if another lies at the same place.
     run.sets = np.arange(cells.size).reshape(cells.shape)
     fine = axis.with_step(run.step)
     if fine.size > _MOST_STEPS:
@@ -72,7 +68,7 @@ def generate(
             f"of {format_duration(run.step)}. For more rain, raise samples or step."
         )
     result = xr.Dataset(
-        {"pr": (("sample", *daily.dims), _lazily(run, numbers), run.rain_attrs)},
+        {"pr": (("sample", *daily.dims), _generate_lazily(run, numbers), run.rain_attrs)},
         {
             "sample": ("sample", np.array(numbers, "i4"), {"long_name": "number of the sample"}),
             "time": fine.stamps(numeric=numeric_time),
@@ -82,12 +78,12 @@ def generate(
     return result.drop_vars("parameter_distance", errors="ignore")
 
 
-def _days(years: int | tuple[int, int]) -> TimeAxis:
-    def whole(value: object) -> bool:
+def _build_day_axis(years: int | tuple[int, int]) -> TimeAxis:
+    def is_whole(value: object) -> bool:
         return isinstance(value, Integral) and not isinstance(value, bool)
 
-    ends = (_FIRST_YEAR, _FIRST_YEAR - 1 + int(years)) if whole(years) else years  # type: ignore
-    pair = isinstance(ends, tuple | list) and len(ends) == 2 and all(map(whole, ends))
+    ends = (_FIRST_YEAR, _FIRST_YEAR - 1 + int(years)) if is_whole(years) else years  # type: ignore
+    pair = isinstance(ends, tuple | list) and len(ends) == 2 and all(map(is_whole, ends))
     first, last = map(int, ends) if pair else (0, 0)  # type: ignore
     if not 1 <= first <= last <= _LAST_YEAR:
         raise InputError(
@@ -98,20 +94,20 @@ def _days(years: int | tuple[int, int]) -> TimeAxis:
     return TimeAxis(_CALENDAR, start, day_number(_CALENDAR, last, 12, 31) + 1 - start)
 
 
-def _lazily(run: Simulation, samples: range) -> da.Array:
+def _generate_lazily(run: Simulation, samples: range) -> da.Array:
     per_day, days = DAY // run.step, run.rain.axis.days
     # Every chunk walks through the pulses before it, so chunks are long rather than wide.
     length = max(split_evenly(days, _CHUNK_VALUES // per_day))
     cells = cut_into_tiles(chunks_of(run.rain.data.data)[1:], _CHUNK_VALUES // (length * per_day))
     cells = da.core.normalize_chunks(tuple(map(max, cells)), run.sets.shape)
-    together = max(_CHUNK_VALUES // (length * per_day * prod(map(max, cells))), 1)
+    samples_per_chunk = max(_CHUNK_VALUES // (length * per_day * prod(map(max, cells))), 1)
     tiling = Tiling(run, "generate", cells)
     columns = tiling.graph.array("cells", tiling.columns, cells, object)
     axes = tuple(range(2 + columns.ndim))
     return da.blockwise(
         _generate,
         axes,
-        da.from_array(np.array(samples), chunks=together),
+        da.from_array(np.array(samples), chunks=samples_per_chunk),
         axes[:1],
         da.arange(days, chunks=length),
         axes[1:2],
@@ -135,13 +131,16 @@ def _generate(
     if (lost := cells.sets < 0).any():
         warn(
             "Some cells have no parameters because the record there was too short or too dry. "
-            "Their results are NaN."
+            "Their results are NaN.",
+            kind=IncompleteDataWarning,
         )
         out[:, :, lost] = np.nan
     start, stop = (int(day) * (DAY // generator.step) for day in (days[0], days[-1] + 1))
-    for sample, own in zip(samples.tolist(), out, strict=True):
+    for sample, sample_rain in zip(samples.tolist(), out, strict=True):
         keys = series_keys(seed, cells.ids ^ _STREAM, sample)
         for cell in np.flatnonzero(~lost).tolist():
             pulses = tables.model.free(keys[cell], int(cells.sets[cell]), start, stop)
-            generator.spread(tables, pulses._replace(column=pulses.column + cell), step, own)
+            generator.spread(
+                tables, pulses._replace(column=pulses.column + cell), step, sample_rain
+            )
     return out.reshape(*out.shape[:2], *cells.shape)

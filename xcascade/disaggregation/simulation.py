@@ -1,6 +1,7 @@
 """Coarse rain joined with its parameters and cut into tiles, for whatever makes fine rain.
 
-The Dask tasks that cut a simulation into tiles.
+`Simulation` checks the input and finds each cell's set of parameters. `Tiling` adds the Dask tasks
+that cut it into `Tile`s: some days of some cells, which a generator can split on their values.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from xcascade.cf.cell_identity import cell_ids, places_in_km, run_ids
 from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.provenance import describe_parameters
+from xcascade.cf.regions import assign_regions
 from xcascade.cf.series import Hints, Series, label_result, rain_attrs
 from xcascade.cf.time_axis import DAY
 from xcascade.chunking.graph import Chunks, Graph, Index, gather_steps, iterate_blocks, rechunk
@@ -32,9 +34,9 @@ from xcascade.disaggregation.suitability import (
     warn_of_hours,
     warn_of_origin,
 )
-from xcascade.errors import InputError, warn
+from xcascade.errors import DoubtfulResultWarning, IncompleteDataWarning, InputError, warn
 from xcascade.generators.base import Arrays, Batch, Generator, NoiseField
-from xcascade.generators.parameter_format import options_text
+from xcascade.generators.parameter_format import REGION_CELLS, options_text
 from xcascade.generators.parameters import Parameters, checked_ranges, fitted_range, usable_sets
 from xcascade.kernels.noise import series_keys
 from xcascade.prepare.daily_temperature import temperature_for
@@ -44,8 +46,9 @@ _MOST_SAMPLES = 100_000
 _INPUT_STEPS = (15, 30, 60, 120, 180, 240, 360, 480, 720, DAY)
 _WITHOUT_TEMPERATURE = (
     "They use the parameters for all temperatures, so warming has no effect on them, and their "
-    "short extremes can be a third too low. Fill the gaps, from a station nearby if need be."
+    "short extremes can be a third too low."
 )
+_FILL_GAPS = "Fill the gaps, from a station nearby if need be."
 _COHERENCE = {False: "none: cells are independent", True: "splits follow a Gaussian field"}
 
 
@@ -69,8 +72,8 @@ class TileCells:
         """The field for pairs of samples and cells."""
         if self.field is None:
             return None
-        own = self.field.of(cells)
-        return replace(own, keys=series_keys(seed, own.keys, samples))
+        field = self.field.of(cells)
+        return replace(field, keys=series_keys(seed, field.keys, samples))
 
 
 @dataclass(frozen=True)
@@ -99,14 +102,15 @@ class Tile:
         """How many of the input's steps each (day, cell) has."""
         return (~np.isnan(self.steps)).sum(axis=1, dtype=np.int16)
 
-    def alike(self, one: int, other: int) -> bool:
+    def alike(self, first: int, second: int) -> bool:
         """Whether two cells have the same weather."""
         return all(
-            np.array_equal(values[..., one], values[..., other], equal_nan=True)
+            np.array_equal(values[..., first], values[..., second], equal_nan=True)
             for values in (self.steps, self.temperature)
         )
 
     def batch(self, seed: int, sample: int, columns: slice = slice(None)) -> Batch:
+        """What a generator needs to split one sample of some cells."""
         keys = series_keys(seed, self.cells.ids[columns], sample)
         return Batch(
             self.rain[:, columns],
@@ -121,6 +125,7 @@ class Tile:
 
 
 def checked_seed(seed: object) -> int:
+    """The seed as a whole number that fits the random streams."""
     if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
         raise InputError(f"seed={seed!r} must be a whole number from 0 to 2**63 - 1.")
     return int(seed)
@@ -162,22 +167,44 @@ def checked_step(generator: Generator[Any], step: Duration | None, given: int) -
             )
         if given not in _INPUT_STEPS:
             raise InputError(
-                f"{has}, but only steps of {', '.join(map(format_duration, _INPUT_STEPS))} can be split. "
-                "A fine record goes to fit or return_levels as it is."
+                f"{has}, but only steps of {', '.join(map(format_duration, _INPUT_STEPS))} can be "
+                "split. A fine record goes to fit or return_levels as it is."
             )
-        if not (steps := [own for own in steps if given % own == 0 and own < min(given, 61)]):
+        if not (steps := [fine for fine in steps if given % fine == 0 and fine < min(given, 61)]):
             raise InputError(
-                f"{has}, which parameters from a record of {format_duration(generator.record_step)} "
-                "cannot split. Fit on a finer record, or use 'central_europe'."
+                f"{has}, which parameters from a record of "
+                f"{format_duration(generator.record_step)} cannot split. Fit on a finer record, or "
+                "use 'central_europe'."
             )
     chosen = steps[0] if step is None else to_minutes(step)
     if chosen not in steps:
-        of = f" from rain in steps of {format_duration(given)}" * (given < DAY)
+        origin = f" from rain in steps of {format_duration(given)}" if given < DAY else ""
         raise InputError(
-            f"These parameters make steps of {', '.join(map(format_duration, steps))}{of}, not "
+            f"These parameters make steps of {', '.join(map(format_duration, steps))}{origin}, not "
             f"{format_duration(chosen)}. Choose one of them, or fit on a finer record."
         )
     return chosen
+
+
+def match_parameters(params: Parameters, cells: xr.DataArray, max_distance: float) -> CellMatch:
+    """Each cell's set of parameters: that of its region, or else the nearest."""
+    sets = params.cells
+    if REGION_CELLS not in params.dataset or "region" not in sets.dims or "region" in cells.dims:
+        return match_nearest(sets, cells, max_distance=max_distance)
+    one_region = sets.isel(region=0, drop=True)
+    others = match_nearest(one_region, cells, max_distance=max_distance).index.variable
+    region, km = assign_regions(params.dataset[REGION_CELLS].transpose("region", ...), cells)
+    if km is not None and sets.sizes["region"] > 1 and (km > max_distance).any():
+        raise InputError(
+            f"{int((km > max_distance).sum()):,} cells lie outside the regions of the parameters, "
+            f"by up to {float(km.max()):,.0f} km. Select the area that both cover, or raise "
+            "max_distance."
+        )
+    positions = xr.Variable(sets.dims, np.arange(sets.size).reshape(sets.shape))
+    by_region = positions.transpose("region", *one_region.dims).values.reshape(-1, one_region.size)
+    rows, columns = xr.broadcast(xr.DataArray(region), xr.DataArray(others))
+    index = rows.copy(data=by_region[rows.values, columns.values])
+    return CellMatch(index, None if km is None else xr.DataArray(km))
 
 
 class Simulation:
@@ -201,7 +228,7 @@ class Simulation:
         self.generator: Generator[Any] = params.generator
         self.step: int = checked_step(self.generator, step, rain.axis.step)
         self.halo: int | None = self.generator.halo(self.step)
-        self.match: CellMatch = match_nearest(params.cells, rain.cells, max_distance=max_distance)
+        self.match: CellMatch = match_parameters(params, rain.cells, max_distance)
         self.ids = cell_ids(rain.cells)
         self.sets = self.match.index.variable.set_dims(dict(rain.cells.sizes)).values
         self.arrays = params.arrays()
@@ -237,7 +264,7 @@ class Simulation:
             return
         share = 1 - self.temperature.present[days][self.rain.present[days]].mean()
         if share > 0.01:
-            warn(f"{share:.0%} of the days{where} have no temperature. {_WITHOUT_TEMPERATURE}")
+            _warn_of_missing_temperature(f"{share:.0%} of the days{where}")
 
     def reach(self, start: int, stop: int) -> tuple[int, int]:
         """The days that those from `start` to `stop` depend on."""
@@ -247,8 +274,8 @@ class Simulation:
 
     def cell_arguments(self, where: Any = ()) -> tuple[Any, ...]:
         """What `tile_cells` needs to know of some cells."""
-        own = (np.array(values[where]) for values in (self.sets, self.ids, *self._places))
-        return self.params.cells.ndim, *own
+        by_cell = (np.array(values[where]) for values in (self.sets, self.ids, *self._places))
+        return self.params.cells.ndim, *by_cell
 
     def tile(self) -> Tile:
         """All of the input, which must be in memory."""
@@ -293,7 +320,7 @@ def tile_cells(
     runs: np.ndarray | None = None,
 ) -> TileCells:
     """Cells with the tables of their sets. `arrays` have `set_axes` axes that `sets` index flat."""
-    distinct, own = np.unique(np.ravel(sets), return_inverse=True)
+    distinct, set_of_cell = np.unique(np.ravel(sets), return_inverse=True)
     fields = {name: field for name, field in generator.fields().items() if field.needed}
     chosen = {}
     for name in (*fields, *(name for name in arrays if name.endswith("_limit"))):
@@ -307,8 +334,8 @@ def tile_cells(
     if places is not None and runs is not None:
         ranges = checked_ranges(arrays)
         field = NoiseField(places.reshape(-1, 3), np.ravel(runs), arrays["coherence_box"], ranges)
-    rows = np.where(usable, np.cumsum(usable) - 1, -1).astype(np.int32)[own]
-    limits = fitted_range(chosen)[:, own]
+    rows = np.where(usable, np.cumsum(usable) - 1, -1).astype(np.int32)[set_of_cell]
+    limits = fitted_range(chosen)[:, set_of_cell]
     return TileCells(generator, np.shape(ids), np.ravel(ids), rows, tables, limits, field)
 
 
@@ -327,30 +354,34 @@ def tile_of(
     if lost.any() and (lost := lost & ~np.isnan(rain).all(axis=0)).any():
         warn(
             "Some cells have rain, but their parameters are missing because the record there was "
-            "too short or too dry. Their results are NaN; fit with pool= to fill them."
+            "too short or too dry. Their results are NaN.",
+            "Fit with pool= to fill them.",
+            kind=IncompleteDataWarning,
         )
         rain = np.where(lost, np.float32(np.nan), rain)
     totals = None
     if per_day > 1:
         totals = rain.reshape(-1, per_day, rain.shape[1])
-        rain = _day_sums(totals)
+        rain = _sum_days(totals)
     if temperature is None:
         temperature = np.broadcast_to(np.float32(np.nan), rain.shape)
     temperature = temperature.reshape(rain.shape)
     if cells.generator.predictor and np.isnan(temperature.min()):
         wet = rain[wanted] > 0
-        blind = (wet & np.isnan(temperature[wanted])).sum(axis=0)
-        if (blind > np.maximum(0.02 * wet.sum(axis=0), 2)).any():
-            warn(
-                "In some cells, over 2 % of the wet days have no temperature. "
-                + _WITHOUT_TEMPERATURE
-            )
+        without_temperature = (wet & np.isnan(temperature[wanted])).sum(axis=0)
+        if (without_temperature > np.maximum(0.02 * wet.sum(axis=0), 2)).any():
+            _warn_of_missing_temperature("In some cells, over 2 % of the wet days")
     watch = watch or RangeWatch(len(rain[wanted]))
     watch.see(rain[wanted], temperature[wanted], cells.limits)
     return Tile(cells, rain, temperature, first_day, wanted, totals)
 
 
-def _day_sums(totals: np.ndarray) -> np.ndarray:
+def _warn_of_missing_temperature(days: str) -> None:
+    cause = f"{days} have no temperature. {_WITHOUT_TEMPERATURE}"
+    warn(cause, _FILL_GAPS, kind=DoubtfulResultWarning, advice=_FILL_GAPS)
+
+
+def _sum_days(totals: np.ndarray) -> np.ndarray:
     """Of the valid steps, added one by one so that the shape of a tile changes no bit."""
     sums = np.zeros_like(totals[:, 0])
     for step in totals.swapaxes(0, 1):
@@ -373,11 +404,14 @@ class Tiling:
         self.run, self.chunks = run, chunks
         reaches = [run.reach(*period) for period in periods]
         inputs = (run.rain, run.temperature)
-        self._inputs = [None if own is None else self._cut(own, reaches) for own in inputs]
-        turnings = [own for own in self._inputs if isinstance(own, SeriesRechunk)]
+        self._inputs = [series and self._cut(series, reaches) for series in inputs]
+        rechunks = [values for values in self._inputs if isinstance(values, SeriesRechunk)]
         self.graph = Graph(
             name,
-            [own.values if isinstance(own, SeriesRechunk) else own for own in self._inputs],
+            [
+                values.values if isinstance(values, SeriesRechunk) else values
+                for values in self._inputs
+            ],
             chunks,
             reaches,
             run.generator,
@@ -388,21 +422,21 @@ class Tiling:
             run.step,
             *identity,
         )
-        if turnings:
-            add_rechunk_tasks(self.graph, turnings)
+        if rechunks:
+            add_rechunk_tasks(self.graph, rechunks)
 
     def _cut(self, series: Series, reaches: list[Span]) -> SeriesRechunk | da.Array:
         values, per_day = gather_steps(series.data.data), series.axis.steps_per_day
         rows = [(low * per_day, high * per_day) for low, high in reaches]
-        if turning := plan_series_rechunk(values, self.chunks, rows):
-            return turning
+        if through_disk := plan_series_rechunk(values, self.chunks, rows):
+            return through_disk
         steps = values.chunks[0] if isinstance(values, da.Array) else (len(values),)
         # A lazy result needs the same name each time, or its store could not be resumed.
         return rechunk(values, (steps, *self.chunks), hashed=self.run.lazy)
 
     @cached_property
     def columns(self) -> dict[Index, Any]:
-        """The `Cells` of each block."""
+        """The `TileCells` of each block."""
         run, graph = self.run, self.graph
         arrays = graph.named(run.arrays)
         return {

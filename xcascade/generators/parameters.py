@@ -48,7 +48,7 @@ class Parameters:
         if not self.coherent:
             raise InputError("These parameters cannot make coherent rain; fit with coherent=True.")
         if self.dataset["coherence_range"].dims != ("coherence_box",):
-            raise _damaged("'coherence_range' does not lie along 'coherence_box'")
+            raise _damage_error("'coherence_range' does not lie along 'coherence_box'")
         return {name: self.dataset[name].data for name in ("coherence_box", "coherence_range")}
 
     def arrays(self) -> dict[str, Any]:
@@ -57,8 +57,8 @@ class Parameters:
         dims = {name: field.dims for name, field in fields if field.needed}
         dims |= {name: () for name in _LIMITS if name in self.dataset}
         return {
-            name: self.dataset[name].transpose(*self.cells.dims, *own).data
-            for name, own in dims.items()
+            name: self.dataset[name].transpose(*self.cells.dims, *field_dims).data
+            for name, field_dims in dims.items()
         }
 
 
@@ -69,17 +69,18 @@ def fitted_range(arrays: Arrays) -> np.ndarray:
     """
     warm = arrays["warm_limit"]
     cold, heavy = np.nan * warm, arrays.get("day_threshold", np.nan * warm)
-    if (marks := arrays.get("wet_day_temperature")) is not None:
-        cold = np.where(marks[:, 1] > 0, marks[:, 0] - 2.33 * marks[:, 1], np.nan)
+    # The mean and standard deviation of the wet days; 1 % lie 2.33 deviations under the mean.
+    if (moments := arrays.get("wet_day_temperature")) is not None:
+        cold = np.where(moments[:, 1] > 0, moments[:, 0] - 2.33 * moments[:, 1], np.nan)
     return np.stack([arrays.get("cold_limit", cold), warm, arrays.get("heavy_limit", heavy)])
 
 
 def load_parameters(params: Stored) -> Parameters:
     """Check a Dataset of parameters, or read one from NetCDF or Zarr, or by its name."""
     if isinstance(params, str) and params in READY:
-        params = _opened(ready_path(params))
+        params = _read_file(ready_path(params))
     if isinstance(params, str | os.PathLike):
-        path, params = params, _opened(Path(params))
+        path, params = params, _read_file(Path(params))
         params.encoding[READ_FROM] = file_names([path])
     if not isinstance(params, xr.Dataset) or "xcascade_format" not in params.attrs:
         raise InputError(
@@ -87,21 +88,21 @@ def load_parameters(params: Stored) -> Parameters:
             "Dataset that fit returns, or the file that it was saved to."
         )
     if "xcascade_unfinished" in params.attrs:
-        raise _damaged("their store is unfinished")
+        raise _damage_error("their store is unfinished")
     version = np.asarray(params.attrs["xcascade_format"])
     if version.dtype.kind not in "iuf" or version.size != 1 or not version.item() >= 1:
-        raise _damaged(f"their format is {version}")
+        raise _damage_error(f"their format is {version}")
     if version.item() > FORMAT:
         raise InputError(
             f"The parameters are in format {version.item():g}, which is newer than the format "
             f"{FORMAT} of xcascade {__version__}. Upgrade xcascade."
         )
-    generator = _generator(params.attrs)
+    generator = _restore_generator(params.attrs)
     _check_layout(params, generator)
     return Parameters(generator, params)
 
 
-def _opened(path: Path) -> xr.Dataset:
+def _read_file(path: Path) -> xr.Dataset:
     if not path.exists():
         ready = ", ".join(map(repr, READY))
         raise InputError(f"There is no parameter file {path}. Make one with fit, or use {ready}.")
@@ -120,31 +121,37 @@ def _opened(path: Path) -> xr.Dataset:
         ) from error
 
 
-def _damaged(reason: str) -> InputError:
-    return InputError(f"The parameters are damaged: {reason}. Use them as fit made them, or refit.")
+def _damage_error(reason: str) -> InputError:
+    return InputError(
+        f"The parameters are damaged: {reason}. Use them as fit generator them, or refit."
+    )
 
 
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+def _lists_to_tuples(value: Any) -> Any:
+    return tuple(map(_lists_to_tuples, value)) if isinstance(value, list) else value
 
 
-def _generator(attrs: Mapping[Any, Any]) -> Generator[Any]:
+def _restore_generator(attrs: Mapping[Any, Any]) -> Generator[Any]:
     kind = generator_type(str(attrs.get("xcascade_generator")))
     try:
         written = json.loads(attrs["xcascade_options"])
         # Files of format 1 may hold any value here, and it counted as true or false.
         written["use_temperature"] = bool(written.get("use_temperature", True))
         adjustment = written.pop(ENTRY, None)
-        options = kind.options_type(**{name: _frozen(value) for name, value in written.items()})
+        options = kind.options_type(
+            **{name: _lists_to_tuples(value) for name, value in written.items()}
+        )
         predictor, step = str(attrs["predictor"]), int(attrs["record_step"])
         if predictor not in (*PREDICTORS, "none") or not 0 < step < DAY or DAY % step:
             raise ValueError(f"predictor {predictor}, step {step}")
-        made = kind(options, predictor=None if predictor == "none" else predictor, record_step=step)
+        generator = kind(
+            options, predictor=None if predictor == "none" else predictor, record_step=step
+        )
         if adjustment is not None:
-            if not made.splits_hours:
+            if not generator.splits_hours:
                 raise ValueError(f"this generator takes no {ENTRY}")
-            made.contrast = Contrast.read(adjustment)
-        return made
+            generator.contrast = Contrast.read(adjustment)
+        return generator
     except (
         KeyError,
         ValueError,
@@ -153,7 +160,7 @@ def _generator(attrs: Mapping[Any, Any]) -> Generator[Any]:
         OverflowError,
         RecursionError,
     ) as error:
-        raise _damaged(f"their attributes cannot be read ({error})") from error
+        raise _damage_error(f"their attributes cannot be read ({error})") from error
 
 
 def _check_layout(params: xr.Dataset, generator: Generator[Any]) -> None:
@@ -162,22 +169,22 @@ def _check_layout(params: xr.Dataset, generator: Generator[Any]) -> None:
         if not (field.needed or name == "wet_days" or (name in _LIMITS and name in params)):
             continue
         if name not in params or params[name].dtype.kind not in "fiu":
-            raise _damaged(f"they lack the numbers '{name}'")
+            raise _damage_error(f"they lack the numbers '{name}'")
         if set(params[name].dims) != {*params["wet_days"].dims, *field.dims}:
-            raise _damaged(f"'{name}' has the dimensions {params[name].dims}")
+            raise _damage_error(f"'{name}' has the dimensions {params[name].dims}")
         for dim in field.dims:
-            own, wanted = params[dim].values, labels[dim].values
-            if wanted.dtype.kind == "f" and own.dtype.kind == "f":
-                own, wanted = own.astype(np.float32), wanted.astype(np.float32)
-            if own.tolist() != wanted.tolist():
-                raise _damaged(f"the labels along '{dim}' are not those of the fit")
+            stored, wanted = params[dim].values, labels[dim].values
+            if wanted.dtype.kind == "f" and stored.dtype.kind == "f":
+                stored, wanted = stored.astype(np.float32), wanted.astype(np.float32)
+            if stored.tolist() != wanted.tolist():
+                raise _damage_error(f"the labels along '{dim}' are not those of the fit")
 
 
 def checked_ranges(arrays: Arrays) -> np.ndarray:
     """The ranges of coherent rain in km."""
     both = arrays["coherence_range"], arrays["coherence_box"]
     if not all(a.dtype.kind in "fiu" and a.size and ((a > 1e-3) & (a < 1e6)).all() for a in both):
-        raise _damaged("'coherence_range' does not hold distances in km")
+        raise _damage_error("'coherence_range' does not hold distances in km")
     return both[0]
 
 
@@ -190,5 +197,5 @@ def usable_sets(generator: Generator[Any], arrays: Arrays) -> np.ndarray:
         if name.endswith("_probability"):
             values = values[usable]
             if (values < 0).any() or (abs(values.sum(axis=-1) - 1) > 1e-3).any():
-                raise _damaged(f"'{name}' does not hold probabilities that sum to 1")
+                raise _damage_error(f"'{name}' does not hold probabilities that sum to 1")
     return usable

@@ -1,4 +1,4 @@
-"""xcascade fit"""
+"""The command `xcascade fit`."""
 
 from dataclasses import replace
 from typing import Annotated
@@ -25,6 +25,7 @@ def fit(
         list[str] | None, Option(help="NAME=VALUE for the generator, such as scales=S0.")
     ] = None,
     pool: o.Pool = None,
+    regions: o.Regions = None,
     predictor: o.Predictor = None,
     coherent: o.Coherent = False,
     coarsen_to: Annotated[
@@ -46,20 +47,25 @@ def fit(
     """
     if output.suffix.lower() not in (".nc", ".nc4", ".zarr"):
         raise InputError(f"Parameters are stored as .nc or .zarr, not as {output.name}.")
-    target = Target(output, overwrite, list_input_files(rain, temperature, coarsen_to))
+    target = Target(
+        output,
+        overwrite,
+        [*list_input_files(rain, temperature, coarsen_to), *filter(None, [regions])],
+    )
     model = o.generator_options(generator, option)
     with running:
         data = replace(reading, day_start=None).rain(rain)
-        warmth = reading.temperature(temperature, beside=data)
+        daily_temperature = reading.temperature(temperature, beside=data)
         data = select_places(data, select, None)
         if coarsen_to:
             data = data.cascade.coarsen_to(open_input(coarsen_to), min_valid=min_valid)
         params = data.cascade.fit(
-            temperature=warmth,
+            temperature=daily_temperature,
             generator=model,
             pool=o.listed(pool),
             predictor=predictor,
             coherent=coherent,
+            regions=regions,
             day_start=reading.day_start,
         )
         with running.progress("Fitting"):
