@@ -21,6 +21,7 @@ from xcascade.prepare.screening import warn_of_outlying_days
 
 FOUND = 0.9  # the share of the planted rain, or of the planted zeros, that must be flagged
 BREAK_DAYS = 60  # how near the true date a break must be named
+CHANGED_STEPS = slice(None)  # in place of days: only the steps that differ are spoilt
 # A fault changes (day, step) values in place, and returns the days that it spoilt.
 Fault = Callable[[np.ndarray, np.random.Generator], slice | None]
 
@@ -87,6 +88,16 @@ def plant_sums(minutes: int, length: int, *, spread: bool) -> Fault:
     return plant
 
 
+def plant_hourly_sum(days, rng):
+    """The wettest clock hour's sum in its last step."""
+    if days.shape[1] <= 24:
+        return None
+    hours = days.reshape(-1, days.shape[1] // 24)
+    wettest = np.nanargmax(hours.sum(axis=1))
+    hours[wettest] = np.append(0 * hours[wettest, 1:], hours[wettest].sum())
+    return CHANGED_STEPS
+
+
 def plant_monthly_means(days, rng):
     span = pick_days(days, rng, 360)
     months = days[span].reshape(12, -1)
@@ -121,7 +132,7 @@ def plant_counter_dips(days, rng):
     so_far = days[:, :evening].sum(axis=1)
     dipping = np.flatnonzero((so_far >= 5) & (days[:, evening:].sum(axis=1) == 0))[::10]
     days[dipping, evening + 2], days[dipping, evening + 3] = so_far[dipping] - 0.2, 0.2
-    return slice(None)
+    return CHANGED_STEPS
 
 
 FAULTS: dict[str, Fault] = {
@@ -132,6 +143,7 @@ FAULTS: dict[str, Fault] = {
     "Daily sums in one step, for 2 months": plant_sums(1440, 61, spread=False),
     "The wettest day's sum in one step": plant_sums(1440, 1, spread=False),
     "Hourly sums in one step, for a year": plant_sums(60, 365, spread=False),
+    "The wettest hour's sum in one step": plant_hourly_sum,
     "Hourly sums spread, for a year": plant_sums(60, 365, spread=True),
     "Daily sums spread, for a year": plant_sums(1440, 365, spread=True),
     "The wettest day's sum spread": plant_sums(1440, 1, spread=True),
@@ -172,7 +184,7 @@ def try_faults(gauge: xr.DataArray, rng: np.random.Generator) -> Iterator[tuple[
             continue
         flagged = screen(gauge, days)[0]
         planted = np.zeros(days.shape, bool)
-        planted[span] = days[span] != sound[span] if span == slice(None) else True
+        planted[span] = days[span] != sound[span] if span == CHANGED_STEPS else True
         planted &= ~np.isnan(days)
         weights = days[planted] if days[planted].any() else None
         found = np.average(flagged[planted], weights=weights) >= FOUND
@@ -215,33 +227,36 @@ def try_gauges() -> None:
         for column, gauge in {kind: fine, "Daily": sum_days(fine)}.items():
             days = split_days(gauge)
             flagged, dates = screen(gauge, days)
-            shift = measure_shift(gauge) if flagged.any() else 0.0
+            shift = measure_shift(gauge)
             if flagged.any() or dates:
                 first = gauge.time.values[flagged.ravel()][:1].astype("M8[m]")
                 print(
                     f"{name}, {column}: {flagged.sum()} steps flagged {first}, 10-year depths move "
                     f"{shift:.1f} %, breaks {[str(date.date()) for date in dates]}"
                 )
+            _, said = record_warnings(gauge.cascade.screen)
             years = np.count_nonzero(~np.isnan(days)) / days.shape[1] / 365.25
-            totals[column].append((years, flagged.sum(), shift, keeps_cloudburst(gauge, rng)))
+            totals[column].append((years, flagged.sum(), shift, keeps_cloudburst(gauge, rng), "is kept" in said))
             for fault, is_found, mm in try_faults(gauge, rng):
                 found[fault, column].append(is_found)
                 lost[fault, column].append(100 * mm / np.nansum(days))
+    print()
     order = {"index": [*FAULTS, *BREAKS], "columns": ["5 to 15 min", "Hourly", "Daily"]}
     shares = pd.Series({key: 100 * np.mean(values) for key, values in found.items()})
-    common.show(shares.unstack().reindex(**order), "\nFound, % of records", "{:.0f}")
+    common.show(shares.unstack().reindex(**order), "Found, % of records", "{:.0f}")
     worst = pd.Series({key: max(values) for key, values in lost.items()})
     common.show(
         worst.unstack().reindex(**order), "Sound rain flagged with it, at most, %", "{:.2f}"
     )
     summary = {}
     for column, rows in totals.items():
-        years, steps, shifts, kept = np.array(rows).T
+        years, steps, shifts, kept, doubted = np.array(rows).T
         summary[column] = {
             "Records": len(rows),
             "Years": years.sum(),
             "Steps flagged": steps.sum(),
             "Largest move of a 10-year depth, %": shifts.max(),
+            "Warned of a doubtful peak": doubted.sum(),
             "Cloudbursts kept": kept.sum(),
         }
     common.show(pd.DataFrame(summary), "Records as they are")

@@ -13,12 +13,13 @@ import xarray as xr
 from xcascade.cf.find import Source, find_rain, find_time
 from xcascade.cf.series import NO_HINTS, Hints, Series, label_result, normalise_rain, rain_attrs
 from xcascade.cf.time_axis import DAY, TimeAxis
-from xcascade.errors import FaultyRecordWarning, InputWarning, warn
+from xcascade.errors import FaultyRecordWarning, warn
 from xcascade.prepare.screening_rules import (
     GaugeRecord,
     Reason,
     RecordBreak,
     find_breaks,
+    find_doubtful_peak,
     find_faults,
     find_outliers,
 )
@@ -31,10 +32,10 @@ _DESCRIPTIONS = {
     Reason.LONE_SPIKE: "a lone spike, either a false reading or a sum accumulated in one step",
     Reason.COUNTER_DIP: "rain counted twice, after a counter stepped back",
 }
+_SUBJECT = "The rain record"
 _MOST_STATIONS = 50  # that are checked unasked; more would slow the call that was asked for
 _MOST_NAMED = 5  # dates in one message
 _HARMLESS_TIP = 0.11  # mm. A change between resolutions up to 0.1 mm moves no design depth.
-_MODEL_DAY_RATIO = 2.5  # times the next day; benchmarks/screening.py tries it on real runs
 _SMALLEST_MODEL_DAY = 100.0  # mm
 
 
@@ -61,7 +62,7 @@ class FlaggedStretch:
 def screen(source: Source, *, hints: Hints = NO_HINTS) -> xr.Dataset:
     """The rain of `source` with its doubtful steps missing, and `quality_flag` with the reasons.
 
-    Breaks are warned of; for lazy input, when the result is computed.
+    Breaks and a doubtful peak are only warned of; for lazy input, when the result is computed.
     """
     rain = normalise_rain(source, hints, daily=None)
     flag_block = partial(_flag_block, axis=rain.axis, cells=rain.cells)
@@ -100,7 +101,7 @@ def list_flagged(source: Source, *, hints: Hints = NO_HINTS) -> list[FlaggedStre
     ]
 
 
-def warn_of_faults(rain: Series, *, subject: str = "The rain record") -> None:
+def warn_of_faults(rain: Series, *, subject: str = _SUBJECT) -> None:
     """Warn of what `screen` would leave out of a gauge's record, and of its breaks.
 
     Nothing is done for simulated rain, for a grid, for more than 50 stations or for several
@@ -120,6 +121,7 @@ def warn_of_faults(rain: Series, *, subject: str = "The rain record") -> None:
         flagged += stretches
         breaks = [found for found in find_breaks(sound) if not _is_harmless(found)]
         _warn_of_breaks(breaks, rain.axis, subject, place)
+        _warn_of_doubtful_peak(sound, subject, place)
     for description in _DESCRIPTIONS.values():
         if stretches := [found for found in flagged if found.description == description]:
             stretches.sort(key=lambda stretch: (-stretch.mm, -stretch.days))
@@ -133,7 +135,11 @@ def warn_of_faults(rain: Series, *, subject: str = "The rain record") -> None:
 
 
 def warn_of_outlying_days(rain: Series, *, subject: str = "The model run") -> Series:
-    """Warn of days with over 100 mm and 2.5 times the rain of all other days of their series.
+    """Warn of days with over 100 mm and twice the rain of all other days of their series.
+
+    In a Pareto tail of shape 0.15, as is usual for daily rain, the heaviest day is r times the
+    next with the probability r^(-1 / 0.15): 1 % for r = 2. Among n series, r is therefore
+    2 n^0.15, but at most 3.
 
     Args:
         rain: Daily. Other steps are not looked at.
@@ -165,12 +171,12 @@ def _warn_of_outliers(
 ) -> np.ndarray:
     first_day, *corner = _block_corner(block, block_info)
     heaviest = np.fmax.reduce(block, axis=0)
-    outliers = []
+    ratio, outliers = min(2 * cells.size**0.15, 3), []
     for index in map(tuple, np.argwhere(heaviest > _SMALLEST_MODEL_DAY)):
         days = block[(slice(None), *index)]
-        if np.count_nonzero(days > heaviest[index] / _MODEL_DAY_RATIO) > 5:
+        if np.count_nonzero(days > heaviest[index] / ratio) > 5:
             continue  # the usual case, and quicker than the test
-        for day in find_outliers(days, _MODEL_DAY_RATIO, _SMALLEST_MODEL_DAY):
+        for day in find_outliers(days, ratio, _SMALLEST_MODEL_DAY):
             place = _name_place(cells, np.add(index, corner))
             text = f"{days[day]:,.0f} mm on {axis.written(first_day + int(day))}"
             outliers.append((days[day], f"{text} ({place})" if place else text))
@@ -198,7 +204,8 @@ def _flag_block(
         for reason, first, end in reversed(faults):  # Where two overlap, the first test decides.
             flags[series][first:end] = reason
         place = _name_place(cells, np.add(index, corner))
-        _warn_of_breaks(find_breaks(sound), axis, "The rain record", place)
+        _warn_of_breaks(find_breaks(sound), axis, _SUBJECT, place)
+        _warn_of_doubtful_peak(sound, _SUBJECT, place)
     flags[np.isnan(block)] = Reason.NOT_FLAGGED
     return flags
 
@@ -251,6 +258,19 @@ def _describe_faults(
     return stretches, sound
 
 
+def _warn_of_doubtful_peak(record: GaugeRecord, subject: str, place: str) -> None:
+    if (index := find_doubtful_peak(record)) is not None:
+        warn(
+            f"{subject}{f' of {place}' if place else ''} has its largest step, "
+            f"{record.amounts[index]:.1f} mm at {record.axis.written(int(record.wet_steps[index]))}, "
+            "on an otherwise dry day. It may be a short storm, a spike or a day's sum accumulated "
+            "in one step, and is kept.",
+            "If it is no storm, set it to NaN; .cascade.screen() leaves it.",
+            kind=FaultyRecordWarning,
+            advice="Check that date against a nearby gauge or radar.",
+        )
+
+
 def _is_harmless(found: RecordBreak) -> bool:
     return found.factor is None and max(found.tips or [0]) <= _HARMLESS_TIP
 
@@ -269,10 +289,7 @@ def _warn_of_breaks(breaks: list[RecordBreak], axis: TimeAxis, subject: str, pla
     count = "a break" if len(breaks) == 1 else f"{len(breaks)} breaks"
     cause = f"{subject}{f' of {place}' if place else ''} has {count}: {_name_some(described)}."
     if all(map(_is_harmless, breaks)):
-        warn(
-            f"{cause} That changes the lengths of wet spells, but hardly a depth.",
-            kind=InputWarning,
-        )
+        warn(f"{cause} That changes the lengths of wet spells, but hardly a depth.")
         return
     warn(
         f"{cause} Another tip size or unit changes all depths.",

@@ -98,7 +98,8 @@ class GaugeRecord:
     def tips(self) -> np.ndarray:
         """The gauge's resolution in mm on each day: the 5 % quantile of the year's wet values.
 
-        A run of one value counts once, so that a stuck sensor does not pass for a coarse one.
+        A run of one value counts once, so that a stuck sensor does not pass for a coarse one. A
+        year takes the coarsest tip of itself and its neighbours, since gauges change within years.
         """
         first_steps, _, amounts = self.runs
         years = np.arange(self.axis.days) // 365
@@ -108,7 +109,8 @@ class GaugeRecord:
             _low_quantile(part, 0.05) if part.size >= 40 else overall
             for part in np.split(amounts, np.searchsorted(first_steps, year_starts))
         ]
-        return np.maximum(by_year, _FINEST_TIP)[years]
+        padded = np.pad(np.maximum(by_year, _FINEST_TIP), 1)
+        return np.maximum.reduce([padded[:-2], padded[1:-1], padded[2:]])[years]
 
     def tip_at(self, steps: np.ndarray) -> np.ndarray:
         return self.tips[steps // self.axis.steps_per_day]
@@ -163,6 +165,9 @@ def find_outages(record: GaugeRecord) -> Iterator[Stretch]:
     years. A dry season or a desert has h near 0, so it adds nothing. In a Markov chain a spell
     lasts so long with the probability exp(-H). Real droughts persist more than that, so H must
     also be three times that of the worst dry spell of a median year.
+
+    Where rain is erratic, whole years fail. If one year in five has less than half the usual wet
+    spells, say the share s, then H is multiplied by (2 s)².
     """
     edges = np.concatenate([[-1], record.wet_days, [record.axis.days]])
     firsts, ends = edges[:-1] + 1, edges[1:]
@@ -174,24 +179,30 @@ def find_outages(record: GaugeRecord) -> Iterator[Stretch]:
     dry[record.wet_days] = False
     before_rain = np.zeros_like(dry)
     before_rain[record.wet_days[record.wet_days > 0] - 1] = True
-    trusted, is_outage = dry.copy(), np.zeros(firsts.size, bool)
+    years = np.arange(record.axis.days) // 365
+    trusted, is_long = dry.copy(), ends - firsts >= _SHORTEST_OUTAGE
+    is_suspect = np.zeros_like(is_long)
     for _ in range(3):  # An outage lowers h, and can hide a shorter one.
-        chance = _sum_by_season(season[trusted & before_rain]) / np.maximum(
-            _sum_by_season(season[trusted]), 1
-        )
-        missed_so_far = np.append(0, np.cumsum(chance[season] * dry))
+        dry_days = np.maximum(_sum_by_season(season[trusted]), 1)
+        chance = (_sum_by_season(season[trusted & before_rain]) / dry_days)[season]
+        missed_so_far = np.append(0, np.cumsum(chance * dry))
         missed = missed_so_far[ends] - missed_so_far[firsts]
-        worst_by_year = np.zeros(record.axis.days // 365 + 1)
-        np.maximum.at(worst_by_year, firsts // 365, missed * (missed < _MISSED_WET_SPELLS * 2))
+        worst_by_year = np.zeros(years[-1] + 1)
+        np.maximum.at(worst_by_year, years[firsts], missed * (missed < 2 * _MISSED_WET_SPELLS))
         usual = _low_quantile(worst_by_year[worst_by_year > 0], 0.5)
         limit = max(_MISSED_WET_SPELLS, _TIMES_THE_USUAL_DROUGHT * usual)
-        found = (missed > limit) & (ends - firsts >= _SHORTEST_OUTAGE) & ~is_outage
+        found = (missed > limit) & is_long & ~is_suspect
         if not found.any():
-            return
-        is_outage |= found
+            break
+        is_suspect |= found
         for first, end in zip(firsts[found], ends[found], strict=True):
             trusted[first:end] = False
-            yield first * record.axis.steps_per_day, end * record.axis.steps_per_day
+    expected, seen = np.bincount(years, chance * trusted), np.bincount(years, before_rain & trusted)
+    ratios = seen[expected >= 5] / expected[expected >= 5]
+    discount = min(2 * _low_quantile(ratios, 0.2), 1) ** 2 if ratios.size else 1
+    is_outage = is_suspect & (missed * discount > _MISSED_WET_SPELLS)
+    per_day = record.axis.steps_per_day
+    yield from zip(firsts[is_outage] * per_day, ends[is_outage] * per_day, strict=True)
 
 
 def _sum_by_season(days_of_year: np.ndarray) -> np.ndarray:
@@ -206,14 +217,16 @@ def _sum_by_season(days_of_year: np.ndarray) -> np.ndarray:
 def find_accumulated_sums(record: GaugeRecord) -> Iterator[Stretch]:
     """Stretches in which the sum of each day or hour stands in one step (after QC4 and QC13).
 
-    Only steps of three tips or more count, since drizzle tips at lone steps too. Such a step is
-    suspect if both its neighbours are dry. A stretch is flagged if suspect steps keep to one time
-    of the day or hour, or if nearly all its steps are suspect while elsewhere they are not.
+    Drizzle gives lone steps too, of one tip each. So only steps count that have three tips or more
+    and differ from the wet step before. Such a step is suspect if both its neighbours are dry. A
+    stretch is flagged if suspect steps keep to one time of the day or hour, or if nearly all its
+    steps are suspect while elsewhere they are not.
     """
     if record.axis.step == DAY:
         return
     before, after = record.neighbours
     heavy = record.amounts > 2.5 * record.tip_at(record.wet_steps)
+    heavy[1:] &= np.abs(np.diff(record.amounts)) > _SAME * record.amounts[1:]
     steps, is_lone = record.wet_steps[heavy], (before + after == 0)[heavy]
     if not is_lone.any():
         return
@@ -282,10 +295,10 @@ _EXPECTED_REPEATS = 1e-4  # in the whole record
 def find_repeated_values(record: GaugeRecord) -> Iterator[Stretch]:
     """Runs of one value that are too long to be chance (after QC15).
 
-    An amount of k tips is repeated in the next step with a probability of at most q = 2 / k. Among
-    N runs at least as heavy, N q^(n - 1) are then expected to last n steps. A run is flagged if
-    that is under 1 in 10,000. Light rain is flagged after 24 steps and a whole day, and drizzle of
-    one tip a step after two days.
+    An amount of k tips is repeated in the next step with a probability of at most q = 2 / k, or
+    0.3 / k for days, which are less alike. Among N runs at least as heavy, N q^(n - 1) are then
+    expected to last n steps. A run is flagged if that is under 1 in 10,000. Light rain is flagged
+    after 24 steps and a whole day, and drizzle of one tip a step after two days.
     """
     first_steps, lengths, all_amounts = record.runs
     long = (lengths >= 3) & (lengths * record.axis.step >= _SHORTEST_REPEAT)
@@ -294,10 +307,12 @@ def find_repeated_values(record: GaugeRecord) -> Iterator[Stretch]:
     first_steps, lengths, amounts = first_steps[long], lengths[long], all_amounts[long]
     tips = record.tip_at(first_steps)
     is_one_tip = np.abs(amounts / tips - 1) < 0.3
-    if record.axis.step == DAY:  # Observers often round to whole millimetres.
-        tips = np.where(amounts == amounts.round(), np.maximum(tips, 1), tips)
+    persistence = 0.3 if record.axis.step == DAY else 2.0
+    is_whole = all_amounts == all_amounts.round()
+    if is_whole.sum() > 0.3 * np.count_nonzero(all_amounts >= 1):  # The observer often rounds.
+        tips = np.where(is_whole[long], np.maximum(tips, 1), tips)
     as_heavy = all_amounts.size - np.searchsorted(np.sort(all_amounts), amounts)
-    expected = as_heavy * np.minimum(2 * tips / amounts, 1) ** (lengths - 1)
+    expected = as_heavy * np.minimum(persistence * tips / amounts, 1) ** (lengths - 1)
     endless = (lengths >= 24) & (lengths * record.axis.step >= np.where(is_one_tip, 2 * DAY, DAY))
     stuck = (expected < _EXPECTED_REPEATS) | endless
     yield from zip(first_steps[stuck], (first_steps + lengths)[stuck], strict=True)
@@ -308,17 +323,17 @@ def find_counter_dips(record: GaugeRecord) -> Iterator[Stretch]:
 
     The day's rain so far is then counted again: after a dry step comes nearly all of it, and the
     small rest follows as the counter recovers. One such match can be chance. They are flagged if
-    there are at least four, and ten times as many as miss that total by any one or two tips.
+    there are at least five, and five times as many as chance gives, judged by the near misses.
     """
     before, after = record.neighbours
     so_far = np.cumsum(record.amounts) - record.amounts
     so_far -= np.repeat(so_far[record.day_starts], np.diff(record.day_starts, append=so_far.size))
     tips = record.tip_at(record.wet_steps)
-    sudden = (before == 0) & (so_far >= 10 * tips) & (after <= 5 * tips) & (after < record.amounts)
+    sudden = (before == 0) & (so_far >= 15 * tips) & (after > 0) & (after <= 5 * tips)
     misfit = np.abs((record.amounts + after - so_far)[sudden] / tips[sudden])
     matches = record.wet_steps[sudden][misfit < 0.5]
-    near_misses = np.count_nonzero((misfit >= 0.5) & (misfit < 2.5)) / 4
-    if matches.size >= max(4, 10 * near_misses):
+    by_chance = (np.count_nonzero((misfit >= 0.5) & (misfit < 4.5)) + 1) / 8
+    if matches.size >= 5 * max(by_chance, 1):
         yield from zip(matches, np.minimum(matches + 2, record.axis.size), strict=True)
 
 
@@ -327,59 +342,96 @@ def find_counter_dips(record: GaugeRecord) -> Iterator[Stretch]:
 _SMALLEST_SPIKE = 8.0  # mm in 5 min. It grows with the step to the power 0.4, to 22 mm in an hour.
 _SHORTER_THAN_A_STORM = 15  # minutes. A heavy storm always spills over a step this short.
 _FEWEST_WET_DAYS = 300  # With fewer, as in a desert, one true storm can dwarf all others.
-_GAUGE_DAY_RATIO = 3.0
+_FAR_ABOVE = 3.0  # times the largest other value
 
 
 def find_lone_spikes(record: GaugeRecord) -> Iterator[Stretch]:
     """Heavy steps with next to no rain before and after them (after QC13 and QC14).
 
     Such a step is a false reading, or the sum of a longer time. A true cloudburst builds up or
-    dies down, so its neighbours are wet, and then it stays however heavy it is. A lone step is
-    compared with the daily peaks that do have wet neighbours. It is a spike if it is
+    dies down, so its neighbours are wet, and then it stays however heavy it is. The more a step
+    stands alone, the less it needs to exceed the peaks of all other days:
 
-    - above those that come once in three years, at steps of up to 15 minutes;
-    - 1.5 times the largest, or 2.5 times the largest within 45 days of its date, at steps of up
-      to an hour, which can hold a whole storm;
-    - 3 times the largest, at longer steps, and at those over 15 minutes if wet days are few.
+    | The step | Its limit |
+    |---|---|
+    | has one dry neighbour, and little rain in the other | 3 times the largest peak |
+    | has all the rain of its clock hour, or if over 15 min, of its day | the margin times that |
+    | is lone | also the margin + 1 times the largest peak within 45 days of its date |
+    | is lone, where lone heavy steps are otherwise unknown | the peak of once in three years |
 
-    A step with one dry neighbour and little rain in the other must be twice the largest. In a
-    daily record, a spike is a day with three times the rain of all others.
+    In a daily record, a spike is a day with 3 times the rain of all others.
     """
     step, amounts = record.axis.step, record.amounts
     smallest = _SMALLEST_SPIKE * (step / 5) ** 0.4
     if step == DAY:
-        spikes = record.wet_steps[find_outliers(amounts, _GAUGE_DAY_RATIO, smallest)]
+        spikes = record.wet_steps[find_outliers(amounts, _FAR_ABOVE, smallest)]
         yield from zip(spikes, spikes + 1, strict=True)
         return
     before, after = record.neighbours
-    is_short = step <= _SHORTER_THAN_A_STORM
-    is_lone = before + after <= (0.02 if is_short else 0.01) * amounts
-    is_abrupt = (before * after == 0) & (before + after <= (0.15 if is_short else 0.05) * amounts)
-    suspects = np.flatnonzero((is_lone | is_abrupt) & (amounts > smallest))
-    if not suspects.size:
+    beside, is_short = (before + after) / amounts, step <= _SHORTER_THAN_A_STORM
+    days = record.wet_steps // record.axis.steps_per_day
+    periods = (record.wet_steps * step + record.axis.day_start) // 60 if is_short else days
+    starts_period = np.diff(periods, prepend=-np.inf, append=np.inf) > 0
+    is_abrupt = (before * after == 0) & (beside <= (0.15 if is_short else 0.05))
+    is_sum = starts_period[:-1] & starts_period[1:] & (beside <= 0.25)
+    is_lone = beside <= (0.02 if is_short else 0)
+    suspects = np.flatnonzero((is_abrupt | is_sum | is_lone) & (amounts > smallest))
+    if not suspects.size or (not is_short and record.wet_days.size < _FEWEST_WET_DAYS / 10):
         return
-    peaks = np.maximum.reduceat(np.where(is_lone | is_abrupt, 0, amounts), record.day_starts)
-    if np.count_nonzero(peaks) < peaks.size / 10:  # Lone steps are this record's nature.
-        peaks = np.maximum.reduceat(amounts, record.day_starts)
-        peaks[peaks.argmax()] = 0
-    ranked = np.sort(peaks)[::-1]
-    once_in_three_years = ranked[min(record.measured.sum() // (3 * 365), ranked.size - 1)]
-    seasons = record.day_of_year(record.wet_days)
+
+    peaks, lone_share = _find_sound_peaks(record, is_lone)
+    margin = _choose_margin(step, peaks.size, lone_share)
     for index in suspects:
-        position = record.wet_steps[index]
-        limit = 2 * ranked[0]
-        if is_lone[index] and is_short:
-            limit = once_in_three_years
-        elif step > 60 or (not is_short and peaks.size < _FEWEST_WET_DAYS):
-            limit = 3 * ranked[0]
-        elif is_lone[index]:
-            apart = (seasons - record.day_of_year(position // record.axis.steps_per_day)) % 365
-            in_season = peaks[(apart <= 45) | (apart >= 365 - 45)]
-            limit = 1.5 * ranked[0]
-            if in_season.size >= _FEWEST_WET_DAYS / 3:
-                limit = min(limit, 2.5 * in_season.max())
+        other_peaks = np.where(record.wet_days == days[index], 0, peaks)
+        limit = other_peaks.max() * (margin if is_lone[index] or is_sum[index] else _FAR_ABOVE)
+        apart = (record.day_of_year(record.wet_days) - record.day_of_year(days[index])) % 365
+        in_season = other_peaks[(apart <= 45) | (apart >= 365 - 45)]
+        if is_lone[index] and is_short and not lone_share and peaks.size >= _FEWEST_WET_DAYS:
+            limit = np.sort(other_peaks)[::-1][record.measured.sum() // (3 * 365)]
+        elif is_lone[index] and step <= 60 and in_season.size >= _FEWEST_WET_DAYS:
+            limit = min(limit, (margin + 1) * in_season.max())
         if amounts[index] > limit:
-            yield position, position + 1
+            yield record.wet_steps[index], record.wet_steps[index] + 1
+
+
+def _find_sound_peaks(record: GaugeRecord, is_lone: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each wet day's largest step, and the share of lone ones among the 100 largest.
+
+    Up to five lone steps among the ten largest may be spikes, which must not hide each other. They
+    count for neither result.
+    """
+    peaks = np.maximum.reduceat(record.amounts, record.day_starts)
+    peaks_with_neighbours = np.maximum.reduceat(record.amounts * ~is_lone, record.day_starts)
+    heaviest = np.argsort(peaks)[::-1]
+    lone_ranks = np.flatnonzero((peaks > peaks_with_neighbours)[heaviest])
+    doubted = heaviest[lone_ranks[:5][lone_ranks[:5] < 10]]
+    peaks[doubted] = peaks_with_neighbours[doubted]
+    return peaks, (np.count_nonzero(lone_ranks < 100) - doubted.size) / min(peaks.size, 100)
+
+
+def _choose_margin(step: int, wet_days: int, lone_share: float) -> float:
+    """How many times the largest other peak a lone step must be: 1.5 to 3.
+
+    In a Pareto tail of shape 0.2, the largest peak is r times the next with the chance r^-5. The
+    margin r holds the chance that it is also lone to 1 record in 100.
+    """
+    if step > 60 or (step > 5 and wet_days < _FEWEST_WET_DAYS):
+        return _FAR_ABOVE
+    return min(max((100 * lone_share) ** 0.2, 1.5), _FAR_ABOVE)
+
+
+def find_doubtful_peak(record: GaugeRecord) -> int | None:
+    """The index of the largest wet step, if it has all its day's rain and is 1.2 times all others.
+
+    A day's sum in one step looks like that, but so does a short storm. It is too little to flag.
+    """
+    if record.axis.step > 60 or record.wet_days.size < _FEWEST_WET_DAYS:
+        return None
+    largest = int(record.amounts.argmax())
+    days = record.wet_steps // record.axis.steps_per_day
+    is_alone = np.count_nonzero(days == days[largest]) == 1
+    stands_out = np.count_nonzero(1.2 * record.amounts > record.amounts[largest]) == 1
+    return largest if is_alone and stands_out else None
 
 
 def find_outliers(days: np.ndarray, ratio: float, smallest: float) -> np.ndarray:
