@@ -1,7 +1,7 @@
 """How often the 90 % range of a change holds the truth, and what a trend and pooling gain.
 
-    python benchmarks/change.py [samples] [methods] [shuffled] [trend] [neighbours] [pooling]
-                                [pooled] [speed]
+    python benchmarks/change.py [samples] [methods] [shuffled] [trend] [trend_methods]
+                                [neighbours] [pooling] [pooled] [speed]
 
 The weather is synthetic unless stated. Each row averages the durations of 5 min and 1 h, and has
 a column for each return period: 2, 10 and 100 years.
@@ -126,6 +126,26 @@ def trend():
             print_row(label, held(found, "change", true), half_width(found), error)
 
 
+def warmed(daily):
+    """The same rain, with a temperature that rises by 4 K. It changes nothing for `blind`."""
+    warming = xr.DataArray(np.linspace(0, 4, daily.time.size, dtype="float32"), dims="time")
+    return daily.assign(tas=(daily.tas + warming).assign_attrs(daily.tas.attrs))
+
+
+def blind():
+    """Parameters that ignore the temperature."""
+    return fitted(xc.Classes(use_temperature=False))
+
+
+def trend_methods():
+    """A trend where the true change is 0, in 300 cells: ranges that hold it; their half-width."""
+    daily, params = warmed(warming_weather(15, 20, 0, final_warming=0)), blind()
+    for label, more in (METHODS | {"peaks, June to August": {"months": [6, 7, 8]}}).items():
+        options = CENTURY | ASKED | more | {"samples": 3, "trend": True}
+        result = daily.cascade.extreme_change(params, **options)
+        print_row(label, held(result, "change", 0), half_width(result))
+
+
 def neighbours():
     """Real runs, 1 h: the standard deviation between three stations; the mean change; in points."""
     runs = xr.load_dataset(DATA / "rcm" / "southwest_germany_7_members.nc")
@@ -179,16 +199,11 @@ def rows_as_regions(daily):
 def pooled():
     """Pooled ranges that hold a true change of 0, in %; their half-width in points.
 
-    There are 400 regions of 6 cells, and 2,400 circles. With a trend, only the temperature rises,
-    and the generator ignores it.
+    There are 400 regions of 6 cells, and 2,400 circles.
     """
-    params = fitted(xc.Classes(use_temperature=False))
-    options = SPANS | ASKED | {"samples": 1}
-    warming = xr.DataArray(np.linspace(0, 3, 60 * 365, dtype="float32"), dims="time")
-    results = {}
+    params, options, results = blind(), SPANS | ASKED | {"samples": 1}, {}
     for seed in range(8):
-        grid = weather(50, 6, seed, changing=False)
-        grid["tas"] = (grid.tas + warming).assign_attrs(grid.tas.attrs)
+        grid = warmed(weather(50, 6, seed, changing=False))
         regions = {"regions": rows_as_regions(grid)}
         for label, daily, more in (
             ("regions, independent cells", grid, regions),
@@ -219,7 +234,17 @@ def speed():
 
 if __name__ == "__main__":
     start()
-    for part in (samples, methods, shuffled, trend, neighbours, pooling, pooled, speed):
+    for part in (
+        samples,
+        methods,
+        shuffled,
+        trend,
+        trend_methods,
+        neighbours,
+        pooling,
+        pooled,
+        speed,
+    ):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(f"\n{part.__name__}: {part.__doc__}")
             part()
