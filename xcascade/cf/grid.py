@@ -1,8 +1,7 @@
-"""Projected coordinates to latitude and longitude, by the CF grid mapping.
+"""Where cells lie and how large they are, and how a user picks some of them.
 
-Where cells lie and how large they are.
-
-Choosing cells by labels that come as text, or by where they lie.
+A place is given by latitude and longitude, or by projected axes with a CF grid mapping. Distances
+are great circles on a sphere.
 """
 
 import re
@@ -19,14 +18,17 @@ from xcascade.errors import InputError
 if TYPE_CHECKING:
     import pyproj
 
-# No place is this many kilometres from the origin of a projection.
-_FARTHEST_KM = 20_000
+Gridded = xr.Dataset | xr.DataArray
+
+EARTH_RADIUS = 6371.0  # km, the mean
+_FARTHEST_KM = 20_000  # No place is farther from the origin of a projection.
+_NEAR_ENOUGH_KM = 50.0  # from a place that is asked for to its cell, as `max_distance` by default
 
 
-def to_lat_lon(
+def read_projection(
     y: xr.DataArray, x: xr.DataArray, mapping: xr.DataArray
-) -> tuple[xr.DataArray, xr.DataArray]:
-    """Latitude and longitude of the points that `y` and `x` span."""
+) -> tuple["pyproj.CRS", float]:
+    """The projection of a grid mapping, and the factor that turns `y` and `x` into its unit."""
     import pyproj
 
     attrs = {key: _hashable(value) for key, value in mapping.attrs.items()}
@@ -36,18 +38,26 @@ def to_lat_lon(
             if key in attrs and abs(float(attrs[key])) < _FARTHEST_KM:
                 attrs[key] = 1000 * float(attrs[key])
     try:
-        crs, transformer = _inverse(tuple(attrs.items()))
+        crs = _build_crs(tuple(attrs.items()))
+        _build_inverse(crs)
     except (pyproj.exceptions.ProjError, KeyError, ValueError, TypeError) as error:
         raise InputError(
             f"The grid mapping '{mapping.name}' cannot be read ({error}). Mend its attributes, "
             "or add the coordinates lat and lon."
         ) from error
-    scale = 1.0
-    if crs.is_projected:
-        own = crs.axis_info[0].unit_conversion_factor
-        scale = _metres_per_unit(y, x, default=own) / own
+    if not crs.is_projected:
+        return crs, 1.0
+    metres_per_crs_unit = crs.axis_info[0].unit_conversion_factor
+    return crs, _metres_per_unit(y, x, default=metres_per_crs_unit) / metres_per_crs_unit
+
+
+def to_lat_lon(
+    y: xr.DataArray, x: xr.DataArray, mapping: xr.DataArray
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Latitude and longitude of the points that `y` and `x` span."""
+    crs, scale = read_projection(y, x, mapping)
     north, east = xr.broadcast(y.astype(float) * scale, x.astype(float) * scale)
-    lon, lat = transformer.transform(east.values, north.values)
+    lon, lat = _build_inverse(crs).transform(east.values, north.values)
     lat, lon = np.where(np.isfinite(lat) & np.isfinite(lon), [lat, lon], np.nan)
     return (
         xr.DataArray(lat, dims=north.dims, name="lat", attrs={"units": "degrees_north"}),
@@ -70,26 +80,27 @@ def _metres_per_unit(y: xr.DataArray, x: xr.DataArray, *, default: float) -> flo
 
 
 @lru_cache(maxsize=16)
-def _inverse(attrs: tuple[tuple[str, Any], ...]) -> tuple["pyproj.CRS", "pyproj.Transformer"]:
+def _build_crs(attrs: tuple[tuple[str, Any], ...]) -> "pyproj.CRS":
     import pyproj
 
     # Naming the prime meridian by number spares pyproj a slow search of its database.
     crs = pyproj.CRS.from_cf({"longitude_of_prime_meridian": 0.0, **dict(attrs)})
-    if crs.is_bound and crs.source_crs:
-        crs = crs.source_crs
-    return crs, pyproj.Transformer.from_crs(crs, crs.source_crs or crs, always_xy=True)
+    return crs.source_crs if crs.is_bound and crs.source_crs else crs
 
 
-EARTH_RADIUS = 6371.0  # km
+@lru_cache(maxsize=16)
+def _build_inverse(crs: "pyproj.CRS") -> "pyproj.Transformer":
+    """From a projection to the latitude and longitude of its own datum."""
+    import pyproj
 
-Gridded = xr.Dataset | xr.DataArray
+    return pyproj.Transformer.from_crs(crs, crs.source_crs or crs, always_xy=True)
 
 
 def _variables(obj: Gridded) -> dict[Hashable, xr.Variable]:
     return dict(obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables)
 
 
-def _find(obj: Gridded, kind: Role) -> xr.DataArray | None:
+def _find_coordinate(obj: Gridded, kind: Role) -> xr.DataArray | None:
     """The bare coordinate with that role. Bounds lose to centres by their extra dimension."""
     found = [(name, v) for name, v in _variables(obj).items() if coordinate_role(name, v) == kind]
     if not found:
@@ -104,8 +115,8 @@ def coordinate_pair(
     obj: Gridded, first: Role, second: Role
 ) -> tuple[xr.DataArray, xr.DataArray] | None:
     """Two coordinates by role, such as "y" and "x", if `obj` has both."""
-    one, other = _find(obj, first), _find(obj, second)
-    return None if one is None or other is None else (one, other)
+    found_first, found_second = _find_coordinate(obj, first), _find_coordinate(obj, second)
+    return None if found_first is None or found_second is None else (found_first, found_second)
 
 
 def grid_mapping(obj: Gridded) -> xr.DataArray | None:
@@ -162,9 +173,9 @@ def unit_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     return np.stack(np.broadcast_arrays(ring * np.cos(lam), ring * np.sin(lam), np.sin(phi)), -1)
 
 
-def great_circle_km(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Kilometres between unit vectors."""
-    chord = np.linalg.norm(one - other, axis=-1)
+def great_circle_km(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Kilometres between unit vectors: 2 R arcsin(chord / 2)."""
+    chord = np.linalg.norm(start - end, axis=-1)
     return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / 2, 1))
 
 
@@ -178,13 +189,13 @@ def cell_size(obj: Gridded) -> float | None:
         return None
     # Some hundred cells tell as much as a million; steps of several even out rounded coordinates.
     reach = {d: min(n - 1, 1 + n // 24) for d, n in lat.sizes.items()}
-    some = {
+    sampled = {
         d: np.linspace(0, n - 1 - reach[d], min(n, 24)).astype(int) for d, n in lat.sizes.items()
     }
-    here = unit_vectors(lat[some].values, lon[some].values)
+    here = unit_vectors(lat[sampled].values, lon[sampled].values)
     sides = []
     for dim in (d for d in lat.dims if reach[d]):
-        beside = {**some, dim: some[dim] + reach[dim]}
+        beside = {**sampled, dim: sampled[dim] + reach[dim]}
         steps = great_circle_km(here, unit_vectors(lat[beside].values, lon[beside].values))
         sides.append(steps[steps > 0] / reach[dim])
     return _mean_side(sides)
@@ -209,9 +220,6 @@ def _mean_side(sides: list[np.ndarray]) -> float | None:
     return float(np.prod(medians) ** (1 / len(medians))) if medians else None
 
 
-_FARTHEST = 50.0  # km
-
-
 def select_labels(data: xr.Dataset, name: str, text: str) -> xr.Dataset:
     """`text` is a label, several with commas, or FIRST..LAST. The dimension is kept."""
     if name not in data.dims and (name not in data.coords or data[name].ndim != 1):
@@ -229,16 +237,18 @@ def select_labels(data: xr.Dataset, name: str, text: str) -> xr.Dataset:
             within = (labels >= float(first or "-inf")) & (labels <= float(last or "inf"))
             found = data.isel({labels.dims[0]: np.flatnonzero(within)})
         else:
-            found = data.isel({labels.dims[0]: [_position(labels, t) for t in text.split(",")]})
+            found = data.isel({labels.dims[0]: [_find_label(labels, t) for t in text.split(",")]})
     except (ValueError, TypeError, KeyError):
         found = None
     if found is None or not found.sizes[labels.dims[0]]:
-        some = ", ".join(map(str, labels.values[:5])) + ", ..." * (labels.size > 5)
-        raise InputError(f"There is no {name} '{text}'; there is {some}.")
+        known = [str(label) for label in labels.values[:5]]
+        if labels.size > 5:
+            known.append("...")
+        raise InputError(f"There is no {name} '{text}'; there is {', '.join(known)}.")
     return found
 
 
-def _position(labels: xr.DataArray, text: str) -> int:
+def _find_label(labels: xr.DataArray, text: str) -> int:
     if labels.dtype.kind not in "fiu":
         return labels.values.astype(str).tolist().index(text)
     return np.isclose(labels.values, float(text), rtol=1e-7, atol=1e-4).tolist().index(True)
@@ -253,13 +263,13 @@ def select_nearest(data: xr.Dataset, places: Sequence[tuple[float, float]]) -> x
     km = np.array([great_circle_km(cells, unit_vectors(*np.array(place))) for place in places])
     km = np.nan_to_num(km, nan=np.inf)
     for place, distance in zip(places, km.min(axis=1), strict=True):
-        if distance > max(_FARTHEST, cell_size(data) or 0):
+        if distance > max(_NEAR_ENOUGH_KM, cell_size(data) or 0):
             raise InputError(
                 f"The nearest cell to {place} is {distance:.0f} km away; give latitude first."
             )
     if not lat.ndim:
         return data
-    at = np.unravel_index(list(dict.fromkeys(km.argmin(axis=1))), lat.shape)
+    nearest = np.unravel_index(list(dict.fromkeys(km.argmin(axis=1))), lat.shape)
     return data.isel(
-        {dim: xr.Variable("place", own) for dim, own in zip(lat.dims, at, strict=True)}
+        {dim: xr.Variable("place", index) for dim, index in zip(lat.dims, nearest, strict=True)}
     )
