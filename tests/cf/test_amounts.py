@@ -10,8 +10,8 @@ import xarray as xr
 
 import xcascade as xc
 from xcascade import InputError, InputWarning
-from xcascade.cf.accumulation import differenced
 from xcascade.cf.series import Hints, normalise_rain
+from xcascade.kernels.series.scans import counter_increments
 
 pytestmark = pytest.mark.filterwarnings("error::xcascade.InputWarning")
 either = pytest.mark.parametrize("lazy", [False, True])
@@ -129,10 +129,26 @@ def test_rain_is_not_differenced_by_mistake(saved):
         ([50, 51, 0, 0, 51, 52], [NAN, 1, 0, 0, NAN, 1]),
         ([10, 9.9, 10, 9.95, 11], [NAN, 0, 0, 0, 1]),  # a wavering weight
         ([300, 302, 40, 41], [NAN, 2, NAN, 1]),  # a bucket emptied in part
+        ([0, 12, 11.7, 12, 13], [0, 12, 0, 0, 1]),  # one tip back
+        ([0, 12, 10, 10, 10, 10, 10, 12, 13], [0, 12, 0, 0, 0, 0, 0, 0, 1]),  # a long dip
+        ([0, 12, 10, 11, 12.5], [0, 12, 0, 0, 0.5]),  # a dip in the rain
+        ([0, 12, 2, 12, 13], [0, 12, 0, 0, 1]),  # one garbled reading
+        ([0, 12, 10, 10, 10, 10, 11], [0, 12, NAN, 0, 0, 0, 1]),  # a correction that stays
     ],
 )
 def test_differences_by_hand(readings, amounts):
-    np.testing.assert_allclose(differenced(np.array(readings, float)), amounts)
+    follows = np.ones(len(readings), bool)
+    found = counter_increments(np.array(readings, float), follows, ~follows)
+    np.testing.assert_allclose(found, amounts)
+
+
+@pytest.mark.parametrize(("restart", "back"), [("D", 0.3), ("D", 1.5), (None, 1.5)])
+def test_a_counter_that_steps_back_and_recovers_was_not_reset(saved, restart, back):
+    true = showers("1h", days=200)
+    readings = counter(true, restart).round(1)
+    is_calm = (readings > 4) & (readings.diff() == 0) & (readings.diff(-1) == 0)
+    readings.iloc[np.flatnonzero(is_calm)[::5]] -= back
+    np.testing.assert_allclose(xc.read(saved(readings), running_total=True).pr, true, atol=2e-3)
 
 
 def test_era5_land_counts_on_across_files_and_chunks(saved, tmp_path, monkeypatch):
@@ -234,6 +250,19 @@ def test_a_total_of_three_days_and_its_days_are_missing(lazy):
 def test_bounds_that_tools_leave_behind_do_no_harm(before, after):
     true = showers("1D")
     np.testing.assert_allclose(taken(bounded(true, before, after)), true, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shift", ["-90min", "-30min", "6h"])
+def test_bounds_that_are_cut_to_midnight_at_the_ends_of_each_file(shift):
+    true = showers("1D") + 1
+    whole = bounded(true.shift(freq="12h"), "12h", "12h")
+    whole["time_bnds"] = whole.time_bnds + pd.Timedelta(shift)
+    cut = whole.copy(deep=True)
+    for first, last in ((0, 19), (20, -1)):
+        cut.time_bnds[first, 0] = true.index[first]
+        cut.time_bnds[last, 1] = true.index[last] + pd.Timedelta("1D")
+    np.testing.assert_allclose(taken(cut), true, rtol=1e-6)
+    assert normalise_rain(cut, daily=True).axis == normalise_rain(whole, daily=True).axis
 
 
 def test_era5_hours_end_at_their_stamps(saved):

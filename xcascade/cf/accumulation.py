@@ -1,6 +1,7 @@
-"""What the attributes of a variable say about the interval that its values cover.
+"""Values that are not the rain of one step: maxima, ECMWF's hours, and running totals.
 
-Running totals: telling them from rain, and turning them into rain.
+A running total is the reading of a counter, such as a logger's count or a model's total since
+its start. It is told from rain by how seldom it falls, and turned into rain by its differences.
 """
 
 import re
@@ -16,13 +17,14 @@ from xcascade.cf.find import Source, attribute_text, peak_method
 from xcascade.cf.provenance import note_assumption
 from xcascade.cf.time_axis import DAY, TimeAxis, dates
 from xcascade.cf.units import is_rate
-from xcascade.errors import InputError, warn
+from xcascade.errors import AssumptionWarning, InputError, warn
 from xcascade.kernels.series.scans import counter_increments
 
 _OVER_TIME = r"\w*time\w*:\s*(\w+:\s*)*"
 
 
 def refuse_peaks(array: xr.DataArray, label: str) -> None:
+    """Refuse a variable that holds a maximum or another statistic over time."""
     if method := peak_method(array):
         raise InputError(
             f"{label} is a {method} over time, by its name or cell_methods, and no amount of "
@@ -34,11 +36,11 @@ def is_ecmwf(source: Source, array: xr.DataArray) -> bool:
     """Whether this is rain as ECMWF hands it out, such as ERA5's, stamped at its end."""
     centre = str([v.attrs.get(key) for v in (source, array) for key in ("GRIB_centre", "history")])
     named = array.name == "tp" and attribute_text(array, "units") == "m"
-    theirs = "ecmf" in centre or "grib_to_netcdf" in centre
+    from_ecmwf = "ecmf" in centre or "grib_to_netcdf" in centre
     total = attribute_text(array, "long_name") == "total precipitation"
     if attribute_text(array, "GRIB_stepType") in ("accum", "avg"):
-        return theirs or named or total or attribute_text(array, "GRIB_shortName") == "tp"
-    return named and (theirs or total)
+        return from_ecmwf or named or total or attribute_text(array, "GRIB_shortName") == "tp"
+    return named and (from_ecmwf or total)
 
 
 def ecmwf_stamp(
@@ -50,26 +52,29 @@ def ecmwf_stamp(
     """
     methods = attribute_text(array, "cell_methods")
     if step > 60 and units is None and not is_rate(array.attrs.get("units")):
-        own = array.attrs.get("units", "m")
+        depth_unit = array.attrs.get("units", "m")
         if re.search(f"{_OVER_TIME}sum", methods):
             return stamp
         if re.search(f"{_OVER_TIME}mean", methods):
             raise InputError(
-                f"{label} is a mean of hourly depths, not the sum of {format_duration(step)}. Pass "
-                f"units='{own}/h'."
+                f"{label} is a mean of hourly depths, not the sum of {format_duration(step)}. "
+                f"Pass units='{depth_unit}/h'."
             )
         if step < DAY:
+            length = format_duration(step)
             raise InputError(
-                f"{label} has a value every {format_duration(step)}, but ERA5 gives the rain of one hour, "
-                "so the hours between are missing. Download all 24 hours. If these are sums over "
-                f"{format_duration(step)}, pass units='{own}'; for ERA5-Land's running totals, read with "
+                f"{label} has a value every {length}, but ERA5 gives the rain of one hour, so the "
+                f"hours between are missing. Download all 24 hours. If these are sums over {length}"
+                f", pass units='{depth_unit}'; for ERA5-Land's running totals, read with "
                 "running_total=True."
             )
         if stamp is None:
             warn(
-                f"{label} is daily rain from ECMWF, and is taken as the sum over its date; pass "
-                "stamp='start' to say so. ERA5-Land's total at 00:00 is that of the day before: "
-                f"pass stamp='end'. For a mean of hours pass units='{own}/h'."
+                f"{label} is daily rain from ECMWF, and is taken as the sum over its date. "
+                "ERA5-Land's total at 00:00 would be that of the day before.",
+                "Pass stamp='start' to confirm, stamp='end' for ERA5-Land, or "
+                f"units='{depth_unit}/h' for a mean of hours.",
+                kind=AssumptionWarning,
             )
     if stamp is None and step <= 60:
         note_assumption(f"{label} is from ECMWF, whose stamps mark the end of their step.")
@@ -77,27 +82,28 @@ def ecmwf_stamp(
     return stamp
 
 
-REMEDY = "read it with running_total=True (--running-total), which takes its differences"
+COUNTER_REMEDY = "read it with running_total=True, which takes its differences"
 
-_WET, _NOISE = 0.01, 0.003  # mm
+_WET = 0.01  # mm; less counts as zero
+_NOISE = 0.003  # mm; a smaller change is rounding
 _PERIODS = (60, 180, 360, 720, DAY)  # minutes after which counters restart
 _MOST_SERIES = 32
 # Series with this many steps speak for themselves; shorter ones by their majority.
 _LONG = 2000
 
 
-class _Moves(NamedTuple):
+class _SeriesMoves(NamedTuple):
     """What a series does from one step to the next."""
 
-    rises: int
+    rises: int  # from any value
     climbs: np.ndarray  # the rows that rise from above zero
-    holds: int  # above zero
+    holds: int  # the number of steps that repeat a value above zero
     falls: np.ndarray  # the rows that are lower than the one before
     after_wet: np.ndarray  # the rows that follow one above zero
     even: bool  # it climbs by the same amount at every step
 
 
-def _moves(series: np.ndarray) -> _Moves:
+def _count_moves(series: np.ndarray) -> _SeriesMoves:
     series = np.ascontiguousarray(series)
     wet = series > _WET
     rows = np.flatnonzero(wet[:-1]) + 1
@@ -112,7 +118,7 @@ def _moves(series: np.ndarray) -> _Moves:
     starts = np.count_nonzero(wet[1:] & (series[:-1] <= _WET))
     climbs, holds = np.count_nonzero(up), np.count_nonzero(~up & ~down)
     even = not holds and climbs > 0 and np.ptp(change[up]) < 0.01 * change[up].max()
-    return _Moves(int(starts + climbs), rows[up], int(holds), rows[down], rows, bool(even))
+    return _SeriesMoves(int(starts + climbs), rows[up], int(holds), rows[down], rows, bool(even))
 
 
 def sample_series(sample: np.ndarray, most: int = _MOST_SERIES) -> list[np.ndarray]:
@@ -123,8 +129,13 @@ def sample_series(sample: np.ndarray, most: int = _MOST_SERIES) -> list[np.ndarr
     return [by_cell[np.unravel_index(at, sample.shape[1:])] for at in chosen]
 
 
-def _counts_up(moves: _Moves, step: int) -> bool:
-    """Rain falls off as often as it picks up. A counter climbs, holds, and seldom falls."""
+def _counts_up(moves: _SeriesMoves, step: int) -> bool:
+    """Whether a series is a counter, by a sign test on its changes.
+
+    Rain falls off as often as it picks up, so (rises - falls) / sqrt(rises + falls) is about
+    standard normal. A counter climbs, holds, and seldom falls. The other limits are rules of
+    thumb, which tests/cf/test_amounts.py tries on counters and on rounded or spread rain.
+    """
     climbs, falls, pairs = moves.climbs.size, moves.falls.size, moves.after_wet.size
     if pairs < 24 or climbs < 2 or (moves.holds < 3 and climbs < 30):
         return False
@@ -142,31 +153,25 @@ def _counts_up(moves: _Moves, step: int) -> bool:
     return any(_falls_only_at_the_end(moves, period) for period in periods)
 
 
-def _falls_only_at_the_end(moves: _Moves, period: int) -> bool:
-    """And climbs in between, unlike an amount that was spread evenly over the period."""
+def _falls_only_at_the_end(moves: _SeriesMoves, period: int) -> bool:
+    """Whether it falls once a period and climbs in between, unlike an evenly spread amount."""
     counts = np.bincount(moves.falls % period)
     between = np.count_nonzero(moves.climbs % period != counts.argmax())
     return bool(counts.max() >= 0.98 * moves.falls.size and between > 0.1 * moves.falls.size)
 
 
 def refuse_counter(sample: np.ndarray, step: int, label: str) -> None:
-    """`sample` is in mm over (time, ...), in the order of time."""
-    wet = [moves for moves in map(_moves, sample_series(sample)) if moves.after_wet.size]
+    """Refuse a running total. `sample` is in mm over (time, ...), in the order of time."""
+    wet = [moves for moves in map(_count_moves, sample_series(sample)) if moves.after_wet.size]
     counters = [moves for moves in wet if _counts_up(moves, step)]
     if not counters or (len(sample) < _LONG and 2 * len(counters) <= len(wet)):
         return
-    moves, count = counters[0], counters[0].falls.size
+    moves = counters[0]
     raise InputError(
         f"{label} looks like a running total, not like rain per step: a series of it rises "
-        f"{moves.rises:,} times and falls {count:,} time{'s' * (count != 1)}. If it is a counter, "
-        f"{REMEDY}; of an array, take the differences first."
+        f"{moves.rises:,} times, against {moves.falls.size:,} for its falls. If it is a counter, "
+        f"{COUNTER_REMEDY}; of an array, take the differences first."
     )
-
-
-def differenced(readings: np.ndarray) -> np.ndarray:
-    """The amounts between all readings of one counter, however far apart they are."""
-    follows = np.ones(readings.size, bool)
-    return counter_increments(np.array(readings, float), follows, ~follows)
 
 
 def difference_counter(
@@ -178,18 +183,32 @@ def difference_counter(
     absent_are_dry: bool = False,
     restarts_daily: bool = False,
 ) -> Any:
-    """Rain from readings in mm over (time, ...) at rising `slots`, in steps since 1970."""
-    sample = _sample(readings)
-    moves = [_moves(series) for series in sample_series(sample)]
-    falls, after_wet = (
-        np.concatenate([getattr(own, name) for own in moves]) for name in ("falls", "after_wet")
+    """The rain of each step from the readings of a counter; lazy if they are.
+
+    Args:
+        readings: In mm over (time, ...).
+        slots: The step of each reading, counted from 1970 and rising.
+        axis: Gives the length of a step and the calendar.
+        label: Names the readings in messages.
+        absent_are_dry: The counter is written only when it changes.
+        restarts_daily: The source is known to restart each day, whether or not it shows.
+    """
+    sample = _take_sample(readings)
+    series = sample_series(sample)
+    moves = [_count_moves(values) for values in series]
+    falls = np.concatenate([move.falls for move in moves])
+    after_wet = np.concatenate([move.after_wet for move in moves])
+    # A fall by less than half may be a dip, which says nothing against a schedule.
+    is_deep = np.concatenate(
+        [v[move.falls] < v[move.falls - 1] / 2 for v, move in zip(series, moves, strict=True)]
     )
     follows = np.diff(slots, prepend=slots[0] - 2) == 1
     follows |= absent_are_dry
-    for when, number, first in _schedules(slots, falls, axis):
+    for when, number, first in _list_schedules(slots, falls[is_deep], axis):
         restarts = first | (np.diff(number, prepend=number[0]) > 0)
         due = np.count_nonzero(restarts[falls])
-        if due >= max(2, 0.9 * falls.size, 0.7 * np.count_nonzero(restarts[after_wet])):
+        stray = np.count_nonzero(is_deep & ~restarts[falls])
+        if due >= max(2, 9 * stray, 0.7 * np.count_nonzero(restarts[after_wet])):
             note_assumption(f"{label} is a counter that restarts {when}.")
             break
     else:
@@ -202,21 +221,21 @@ def difference_counter(
                 f"{label} falls in {falls.size / after_wet.size:.0%} of its wet steps, so it is "
                 "no running total. Leave out running_total."
             )
-        note_assumption(
-            f"{label} is a counter; where it falls, it was reset and counts on from zero."
-        )
+        note_assumption(f"{label} is a counter; where it falls and stays low, it was reset.")
     note_assumption("A counter's rise belongs to the step of the reading that shows it.")
     flags = np.stack([follows | first, restarts], axis=1)
     if not isinstance(readings, da.Array):
-        return _rises(readings, flags)
+        return _take_differences(readings, flags)
     # Each block needs the last reading of the one before.
     starts = np.cumsum([0, *readings.chunks[0]])
     padded = da.overlap.overlap(readings, {0: (1, 0)}, "none", allow_rechunk=False)
     meta = np.empty((0,) * readings.ndim, np.float32)
-    return padded.map_blocks(_block_rises, starts, flags, chunks=readings.chunks, meta=meta)
+    return padded.map_blocks(
+        _take_block_differences, starts, flags, chunks=readings.chunks, meta=meta
+    )
 
 
-def _sample(readings: Any) -> np.ndarray:
+def _take_sample(readings: Any) -> np.ndarray:
     """The first rows of the middle cells: enough to see when the counter restarts."""
     if not isinstance(readings, da.Array):
         return readings
@@ -225,7 +244,7 @@ def _sample(readings: Any) -> np.ndarray:
     return middle.blocks[:64][:rows].compute(scheduler="synchronous")
 
 
-def _schedules(
+def _list_schedules(
     slots: np.ndarray, falls: np.ndarray, axis: TimeAxis
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Likely times of restart: in words, the period of each row, and the rows that begin one."""
@@ -245,15 +264,15 @@ def _schedules(
     yield "every year", year - (month < usual), first & (month == usual)
 
 
-def _rises(readings: np.ndarray, flags: np.ndarray) -> np.ndarray:
+def _take_differences(readings: np.ndarray, flags: np.ndarray) -> np.ndarray:
     follows, restarts = np.array(flags.T, order="C")
     series = np.array(readings.reshape(len(readings), -1).T, float, order="C")
-    out = np.array([counter_increments(one, follows, restarts) for one in series], np.float32)
+    out = np.array([counter_increments(cell, follows, restarts) for cell in series], np.float32)
     return out.T.reshape(readings.shape)
 
 
-def _block_rises(
+def _take_block_differences(
     block: np.ndarray, starts: np.ndarray, flags: np.ndarray, block_id: tuple[int, ...] = ()
 ) -> np.ndarray:
     start, stop = starts[block_id[0] : block_id[0] + 2]
-    return _rises(block, flags[stop - len(block) : stop])[len(block) - (stop - start) :]
+    return _take_differences(block, flags[stop - len(block) : stop])[len(block) - (stop - start) :]

@@ -1,28 +1,28 @@
-"""Which variable is the rain or the temperature, and which of its dimensions is time.
+"""Which variable is the rain or the temperature, and what each coordinate stands for.
 
-What a coordinate stands for, told from its name and attributes and never from its dimensions.
-
-Selecting one cell turns dimensions into scalars, and the answer has to survive that.
+All is told from CF attributes and usual names, and never from dimensions: selecting one cell
+turns dimensions into scalars, and the answer has to survive that.
 """
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Literal
 
 import cftime
 import xarray as xr
 
 from xcascade.cf.units import to_celsius, to_mm
-from xcascade.errors import InputError, warn
+from xcascade.errors import AssumptionWarning, InputError, warn
 
 Role = Literal["lat", "lon", "x", "y", "vertical", "mapping", "time", "scenario", "run", "label"]
 
 
-def _table(**words: str) -> dict[str, Role]:
+def _index_by_word(**words: str) -> dict[str, Role]:
+    """From the words of each role, separated by spaces, to the role of each word."""
     return {word: kind for kind, text in words.items() for word in text.split()}  # type: ignore[misc]
 
 
-_STANDARD_NAMES = _table(
+_STANDARD_NAMES = _index_by_word(
     lat="latitude",
     lon="longitude",
     x="projection_x_coordinate grid_longitude",
@@ -31,11 +31,11 @@ _STANDARD_NAMES = _table(
     time="time",
     run="realization",
 )
-_UNITS = _table(
+_UNITS = _index_by_word(
     lat="degrees_north degree_north degrees_n degree_n degreesn degreen",
     lon="degrees_east degree_east degrees_e degree_e degreese degreee",
 )
-_NAMES = _table(
+_COORDINATE_NAMES = _index_by_word(
     lat="lat lats latitude latitudes xlat nav_lat lat2d station_lat station_latitude",
     lon="lon lons long longitude longitudes xlong nav_lon lon2d station_lon station_longitude",
     x="x xc rlon easting west_east grid_longitude projection_x_coordinate",
@@ -49,7 +49,7 @@ _NAMES = _table(
     "number variant_label model model_id source_id driving_model driving_model_id gcm rcm chain "
     "simulation",
 )
-_AXES = _table(x="x", y="y", vertical="z", time="t")
+_AXES = _index_by_word(x="x", y="y", vertical="z", time="t")
 METRES = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
     **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1000.0),
@@ -70,11 +70,11 @@ def coordinate_role(name: Hashable, variable: xr.Variable | xr.DataArray) -> Rol
     """The role of a coordinate; "label" for a station name or anything else unknown."""
     word, units = str(name).lower(), attribute_text(variable, "units")
     if word in ("rlat", "rlon"):  # often given the units of true latitude and longitude
-        return _NAMES[word]
+        return _COORDINATE_NAMES[word]
     found = (
         _STANDARD_NAMES.get(attribute_text(variable, "standard_name"))
         or _UNITS.get(units)
-        or _NAMES.get(word)
+        or _COORDINATE_NAMES.get(word)
         or _AXES.get(attribute_text(variable, "axis"))
     )
     if found in ("lat", "lon", "x", "y") and variable.dtype.kind not in "fiu":
@@ -90,7 +90,7 @@ def coordinate_role(name: Hashable, variable: xr.Variable | xr.DataArray) -> Rol
 
 PREDICTORS = ("tas", "tasmin", "tasmax")
 
-_NAMES_FIND = {
+_VARIABLE_NAMES = {
     "pr": "pr rr tp pre prec precip precipitation prcp rain rainfall rainfall_amount rain_rate "
     "rainrate pradjust precipitation_amount total_precipitation tot_prec ppt pcp rsk rs "
     "niederschlag rainfall_rate",
@@ -99,7 +99,7 @@ _NAMES_FIND = {
     "tasmin": "tasmin tmin tn tnk mn2t t2m_min tmin_2m tasminadjust",
     "tasmax": "tasmax tmax tx txk mx2t t2m_max tmax_2m tasmaxadjust",
 }
-_KINDS = {name: kind for kind, names in _NAMES_FIND.items() for name in names.split()}
+_KINDS = {name: kind for kind, names in _VARIABLE_NAMES.items() for name in names.split()}
 _RAIN = re.compile(r"(lwe_)?(thickness_of_)?(precipitation|rainfall)(_flux|_amount|_rate)?")
 _PEAK_IN_WORDS = re.compile(
     r"(?=.*(?:rain|precip|regen|nieder|intensi|^prh?.?max))"
@@ -110,17 +110,17 @@ _PEAK = re.compile(
     r"(max|min|median|mode|range|variance|standard_deviation)"
 )
 _TIME_NAMES = ("time", "valid_time", "t", "date", "datetime", "times", "day", "timestamp")
+_MOST_QUOTED = 20
 
 Source = xr.Dataset | xr.DataArray
 
 
 def identify_variable(array: xr.DataArray) -> str | None:
-    """ "pr", "tas", "tasmin" or "tasmax", by name and CF attributes; None if unknown."""
+    """The kind of a variable: "pr", "tas", "tasmin" or "tasmax"; None if it is unknown."""
     standard, kind = attribute_text(array, "standard_name"), _KINDS.get(str(array.name).lower())
     # A single letter is rain only with units to match: "r" is also the relative humidity.
-    letter = str(array.name).lower() in ("r", "p") and attribute_text(array, "units").startswith(
-        "mm"
-    )
+    in_mm = attribute_text(array, "units").startswith("mm")
+    letter = in_mm and str(array.name).lower() in ("r", "p")
     if kind is None and (letter or _RAIN.fullmatch(standard)):
         return "pr"
     if kind == "tas" or (kind is None and standard == "air_temperature"):
@@ -139,7 +139,7 @@ def peak_method(array: xr.DataArray) -> str | None:
     return f"{word}imum" if word in ("max", "min") else word.replace("_", " ")
 
 
-def _all_of(dataset: xr.Dataset, kind: str) -> list[Hashable]:
+def _find_all(dataset: xr.Dataset, kind: str) -> list[Hashable]:
     found = [name for name, array in dataset.data_vars.items() if identify_variable(array) == kind]
     if kind == "pr":  # CORDEX gives its daily maxima the standard name of the rain.
         found = [name for name in found if not peak_method(dataset[name])] or found
@@ -158,17 +158,22 @@ def _all_of(dataset: xr.Dataset, kind: str) -> list[Hashable]:
 
 def find_candidates(dataset: xr.Dataset, kind: str) -> list[Hashable]:
     """The variables of a kind. One with the CF name itself beats all others."""
-    found = _all_of(dataset, kind)
+    found = _find_all(dataset, kind)
     return [kind] if kind in found else found
 
 
 def _warn_of_rivals(dataset: xr.Dataset, name: Hashable, kind: str, remedy: str) -> None:
-    if rivals := [other for other in _all_of(dataset, kind) if other != name]:
-        warn(f"'{name}' is used, not {_listed(rivals)}. To choose, pass {remedy}.")
+    if rivals := [other for other in _find_all(dataset, kind) if other != name]:
+        cause = f"'{name}' is used, not {quote_names(rivals)}."
+        warn(cause, f"To choose, pass {remedy}.", kind=AssumptionWarning)
 
 
-def _listed(names: object) -> str:
-    return ", ".join(f"'{name}'" for name in names) or "no variables"  # type: ignore[attr-defined]
+def quote_names(names: Iterable[object]) -> str:
+    """Names for a message: in quotes, and cut short if they are many or long."""
+    quoted = [f"'{str(name)[:60]}'" for name in names]
+    if len(quoted) > _MOST_QUOTED:
+        quoted[_MOST_QUOTED:] = ["..."]
+    return ", ".join(quoted) or "no variables"
 
 
 def _check_type(source: object, what: str) -> None:
@@ -186,11 +191,13 @@ def find_rain(source: Source, variable: str | None = None) -> xr.DataArray:
         return source
     found = find_candidates(source, "pr") if variable is None else [variable]
     if len(found) > 1:
-        raise InputError(f"Several variables may be the rain: {_listed(found)}. Pass variable=.")
+        raise InputError(
+            f"Several variables may be the rain: {quote_names(found)}. Pass variable=."
+        )
     if not found or not isinstance(found[0], Hashable) or found[0] not in source.data_vars:
         wanted = "rain" if variable is None else f"variable '{variable}'"
         raise InputError(
-            f"There is no {wanted} among {_listed(source.data_vars)}. Name the rain with "
+            f"There is no {wanted} among {quote_names(source.data_vars)}. Name the rain with "
             "variable=, or give a file that has it."
         )
     if variable is None:
@@ -209,21 +216,21 @@ def find_temperature(source: Source, predictor: str | None) -> tuple[xr.DataArra
     """The variable to take `predictor` from, and its own kind if that is known."""
     _check_type(source, "temperature")
     if predictor is not None and predictor not in PREDICTORS:
-        raise InputError(f"predictor={predictor!r} is not one of {_listed(PREDICTORS)}.")
+        raise InputError(f"predictor={predictor!r} is not one of {quote_names(PREDICTORS)}.")
     if isinstance(source, xr.Dataset):
         kinds = temperature_kinds(source)
         if not kinds:
             raise InputError(
-                f"There is no temperature among {_listed(source.data_vars)}. Pass one as "
+                f"There is no temperature among {quote_names(source.data_vars)}. Pass one as "
                 f"temperature=, or name its variable '{predictor or 'tas'}'."
             )
         if predictor is None and "tas" not in kinds and len(kinds) > 1:
-            raise InputError(f"Choose one of {_listed(kinds)} with predictor=.")
+            raise InputError(f"Choose one of {quote_names(kinds)} with predictor=.")
         kind = predictor if predictor is not None and predictor in kinds else kinds[0]
         found = find_candidates(source, kind)
         if len(found) > 1:
             raise InputError(
-                f"Several variables may be the temperature: {_listed(found)}. Pass one of them "
+                f"Several variables may be the temperature: {quote_names(found)}. Pass one of them "
                 "as temperature=, or drop the others."
             )
         _warn_of_rivals(source, found[0], kind, "one as temperature=")
@@ -251,7 +258,7 @@ def find_time(array: xr.DataArray, label: str) -> Hashable:
     found = [name for name in dated if name in named] or dated or named
     found = [name for name in found if name in array.dims] or found
     if len(found) > 1 and "time" not in found:
-        raise InputError(f"{label} has several time axes: {_listed(found)}. Call one 'time'.")
+        raise InputError(f"{label} has several time axes: {quote_names(found)}. Call one 'time'.")
     if not found:
         raise InputError(
             f"{label} has no time axis among its dimensions {list(array.dims)}. Give it a "

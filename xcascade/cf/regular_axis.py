@@ -10,14 +10,12 @@ from dask.task_spec import List
 
 from xcascade.cf.stamps import Slots, stamps_to_array
 from xcascade.cf.values import ValueCheck
+from xcascade.cf.values import sample_blocks as sample_blocks
 from xcascade.chunking.graph import Graph, chunk_edges, iterate_blocks, split_evenly
 from xcascade.errors import InputError
 
 # Rows of a source block, and where they go in the block that is being built.
 Move = tuple[slice | np.ndarray, slice | np.ndarray]
-
-_LOOKS = 6
-_JOINED_BLOCKS, _JOINED_VALUES = 16, 4_000_000
 
 
 def put_on_regular_axis(values: Any, slots: Slots, check: ValueCheck) -> Any:
@@ -31,26 +29,36 @@ def put_on_regular_axis(values: Any, slots: Slots, check: ValueCheck) -> Any:
         corner = (0,) * values.ndim
         if whole:
             return check(values, corner)
-        moves = [move for _, move in _moves(_Sorted(slots), np.array([0, len(values)]), 0, size)]
-        return _assembled([values] * len(moves), moves, (size, *values.shape[1:]), corner, check)
+        moves = [
+            move for _, move in _plan_moves(_SortedRows(slots), np.array([0, len(values)]), 0, size)
+        ]
+        return _assemble_block(
+            [values] * len(moves), moves, (size, *values.shape[1:]), corner, check
+        )
     sources = chunk_edges(values.chunks[0])
-    order = _Sorted(slots)
-    cuts = sources if whole and not (sources % per_day).any() else _cuts(order, sources, check)
+    order = _SortedRows(slots)
+    cuts = (
+        sources
+        if whole and not (sources % per_day).any()
+        else _choose_chunk_edges(order, sources, check)
+    )
     chunks = (tuple(np.diff(cuts).tolist()), *values.chunks[1:])
     graph, parts = Graph("checked", values, slots, check), {}
     columns = list(iterate_blocks(values.chunks[1:]))
     for i, (start, stop) in enumerate(pairwise(cuts.tolist())):
-        found = list(_moves(order, sources, start, stop))
+        found = list(_plan_moves(order, sources, start, stop))
         moves = [move for _, move in found]
         for others, where in columns:
             taken = List(*(graph.block(values, (source, *others)) for source, _ in found))
             shape = (stop - start, *(cells.stop - cells.start for cells in where))
             corner = (start, *(cells.start for cells in where))
-            parts[i, *others] = graph.task("check", _assembled, taken, moves, shape, corner, check)
+            parts[i, *others] = graph.task(
+                "check", _assemble_block, taken, moves, shape, corner, check
+            )
     return graph.array("checked", parts, chunks, np.float32)
 
 
-class _Sorted:
+class _SortedRows:
     """The rows of the source in the order of their slots."""
 
     def __init__(self, slots: Slots) -> None:
@@ -69,7 +77,7 @@ class _Sorted:
         return self.rows[low:high], self.slots[low:high] - start
 
 
-def _cuts(order: _Sorted, sources: np.ndarray, check: ValueCheck) -> np.ndarray:
+def _choose_chunk_edges(order: _SortedRows, sources: np.ndarray, check: ValueCheck) -> np.ndarray:
     """Edges at whole days near the source's own, with long gaps cut up."""
     per_day, days = check.axis.steps_per_day, check.axis.days
     starts = np.array([order.slots[row] // per_day for row in sources[1:-1]], int)
@@ -80,8 +88,8 @@ def _cuts(order: _Sorted, sources: np.ndarray, check: ValueCheck) -> np.ndarray:
     )
 
 
-def _moves(
-    order: _Sorted, sources: np.ndarray, start: int, stop: int
+def _plan_moves(
+    order: _SortedRows, sources: np.ndarray, start: int, stop: int
 ) -> Iterator[tuple[int, Move]]:
     """What each source block gives. No move fills a slot twice."""
     rows, slots = order.between(start, stop)
@@ -102,13 +110,14 @@ def _moves(
         yield source, (rows[chosen] - sources[source], slots[chosen])
 
 
-def _assembled(
+def _assemble_block(
     parts: list[np.ndarray],
     moves: list[Move],
     shape: tuple[int, ...],
     corner: tuple[int, ...],
     check: ValueCheck,
 ) -> np.ndarray:
+    """One checked block of the regular axis. A slot that comes twice must hold one value."""
     if len(moves) == 1 and isinstance(moves[0][1], slice) and moves[0][1] == slice(0, shape[0]):
         return check(parts[0][moves[0][0]], corner)
     out = np.full(shape, np.nan, np.result_type(np.float32, *parts))
@@ -129,23 +138,3 @@ def _assembled(
             new = np.where(np.isnan(old), new, old)
         out[slots], filled[slots] = new, True
     return check(out, corner)
-
-
-def sample_blocks(values: Any, rows: int = 1) -> Iterator[np.ndarray]:
-    """Small samples of (time, ...) values: a few single blocks, or a start and then the whole.
-
-    Small blocks are joined along time, to come nearer to so many `rows`.
-    """
-    if not isinstance(values, da.Array):
-        yield values[: max(2**16 // values[0].size, 1)]
-        yield values
-        return
-    counts = np.array(values.numblocks)
-    shares = (0.5 + 0.382 * np.outer(np.arange(_LOOKS), 1 + np.arange(counts.size) / 3)) % 1
-    # A small block may be the mean of a large one.
-    behind = (layer.collection_annotations or {} for layer in values.dask.layers.values())
-    size = max(int(np.prod(notes.get("chunksize", values.chunksize))) for notes in behind) or 1
-    run = max(min(rows // values.chunksize[0], _JOINED_VALUES // size, _JOINED_BLOCKS), 1)
-    counts[0] = max(counts[0] - run + 1, 1)
-    for first, *cells in dict.fromkeys(map(tuple, (shares * counts).astype(int).tolist())):
-        yield np.asarray(values.blocks[(slice(first, first + run), *cells)].compute())

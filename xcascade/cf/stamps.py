@@ -1,6 +1,8 @@
 """From the time stamps of a variable to the step that each of its values belongs to.
 
-Time bounds that say that a value covers more or less than one step.
+Stamps are decoded to seconds since 1970 in their own calendar. Their spacing gives the step, and
+each value gets a slot: the number of its step on a regular axis. Time bounds, where they are
+given, tell where a step starts, and which values cover more or less than one step.
 """
 
 import datetime
@@ -16,7 +18,7 @@ import xarray as xr
 from xcascade.cf.durations import format_duration
 from xcascade.cf.provenance import note_assumption
 from xcascade.cf.time_axis import CALENDARS, DAY, TimeAxis, day_number, format_date
-from xcascade.errors import InputError, warn
+from xcascade.errors import AssumptionWarning, IncompleteDataWarning, InputError, warn
 from xcascade.kernels.series.scans import evenly_spaced
 
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600}
@@ -26,8 +28,10 @@ _CLOCK = re.compile(r"\s*(\d{1,2})(?::(\d\d)(?::00)?|\s*h)?\s*")
 # This many stamps in a row at a longer step are another resolution, not gaps.
 _OTHER_STEP_RUN = 48
 _ROUNDING = 340  # seconds: half the spacing of float32 days since 1800
-_LENGTHS = 60 * np.array([1, 2, 3, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 360, 720, DAY])
+_USUAL_STEPS = np.array([1, 2, 3, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 240, 360, 720, DAY])
 _MOST_EMPTY_STEPS = 20_000_000
+# Of a step. CDO bounds a day by the first and the last stamp in it, such as 00:00 and 18:00.
+_NEARLY_WHOLE = 0.7
 
 Slots = range | np.ndarray
 DayStart = str | float | datetime.time | datetime.timedelta | np.timedelta64
@@ -46,16 +50,17 @@ class Stamps:
 
 
 def stamps_to_array(slots: Slots) -> np.ndarray:
+    """Stamps or slots as an array, where they were kept as a range to save memory."""
     return np.arange(slots.start, slots.stop, slots.step) if isinstance(slots, range) else slots
 
 
 def decode_stamps(time: xr.Variable, label: str, like: xr.Variable | None = None) -> Stamps:
     """Read dates or CF numbers. Bounds take their units and calendar from `like`."""
-    stamps = _decoded(time, label, like)
-    return stamps if isinstance(stamps.seconds, range) else _unrounded(stamps)
+    stamps = _decode(time, label, like)
+    return stamps if isinstance(stamps.seconds, range) else _undo_rounding(stamps)
 
 
-def _unrounded(stamps: Stamps) -> Stamps:
+def _undo_rounding(stamps: Stamps) -> Stamps:
     """The even steps that stamps were meant to have before they were rounded, as to float32."""
     seconds = stamps.array()
     if seconds.size < 12 or not ((seconds - seconds[0]) % 60).any():
@@ -63,7 +68,8 @@ def _unrounded(stamps: Stamps) -> Stamps:
     gaps = np.diff(np.unique(seconds))
     usual = np.quantile(gaps, 0.5, method="lower")
     mean = gaps[abs(gaps - usual) <= min(0.6 * usual, 2 * _ROUNDING)].mean()
-    length = int(_LENGTHS[abs(_LENGTHS - mean).argmin()])
+    length = 60 * int(_USUAL_STEPS[abs(60 * _USUAL_STEPS - mean).argmin()])
+    # The circular mean of the stamps within their step.
     angle = np.angle(np.exp(2j * np.pi * (seconds % length) / length).mean())
     centre = angle / (2 * np.pi) * length
     units = (length / 2, 300, 60)
@@ -76,7 +82,7 @@ def _unrounded(stamps: Stamps) -> Stamps:
     return replace(stamps, seconds=_compact(even))
 
 
-def _decoded(time: xr.Variable, label: str, like: xr.Variable | None) -> Stamps:
+def _decode(time: xr.Variable, label: str, like: xr.Variable | None) -> Stamps:
     coding = {} if like is None else {**like.encoding, **like.attrs}
     coding |= {**time.encoding, **time.attrs}
     calendar = CALENDARS.get(str(coding.get("calendar", "standard")).lower())
@@ -104,7 +110,7 @@ def _decoded(time: xr.Variable, label: str, like: xr.Variable | None) -> Stamps:
     )
 
 
-def _undated(label: str) -> InputError:
+def _undated_error(label: str) -> InputError:
     return InputError(f"Some time stamps of {label} are missing; drop those steps.")
 
 
@@ -123,7 +129,7 @@ def _from_datetime(values: np.ndarray, label: str) -> Slots:
         first, step = (ticks.start + second // 2) // second, ticks.step // second
         return range(first, first + step * len(ticks), step)
     if np.isnat(values).any():
-        raise _undated(label)
+        raise _undated_error(label)
     return (stamps_to_array(ticks) + second // 2) // second
 
 
@@ -159,7 +165,7 @@ def _from_numbers(values: np.ndarray, units: str, calendar: str, label: str) -> 
             "minutes, hours or days since a date. Monthly data cannot be used."
         )
     if not (abs(values.astype(float) * unit) < 1e12).all():
-        raise _undated(label)
+        raise _undated_error(label)
     return _compact(np.rint(values.astype(float) * unit).astype(np.int64) + offset)
 
 
@@ -217,8 +223,9 @@ def infer_step(stamps: Stamps, label: str, *, amounts: bool = True) -> int:
     for other in minutes[changes[:-1][np.diff(changes) >= _OTHER_STEP_RUN]]:
         if other != step and other <= DAY:
             raise InputError(
-                f"The step of {label} changes between {format_duration(step)} and {format_duration(int(other))}. "
-                "Select the part with one step, or sum both to the longer one."
+                f"The step of {label} changes between {format_duration(step)} and "
+                f"{format_duration(int(other))}. Select the part with one step, or sum both to "
+                "the longer one."
             )
     return step
 
@@ -238,16 +245,14 @@ def place_stamps(
     """
     if stamp not in (None, "start", "end"):
         raise InputError(f"stamp={stamp!r} is not supported; choose 'start' or 'end'.")
-    step, start = (
-        infer_step(stamps, label, amounts=amounts),
-        None if day_start is None else clock_minutes(day_start),
-    )
-    lower = None if bounds is None else _lower_bounds(stamps, bounds, step)
+    step = infer_step(stamps, label, amounts=amounts)
+    start = None if day_start is None else clock_minutes(day_start)
+    lower = None if bounds is None else _find_step_starts(stamps, bounds, step)
     slots: Slots
     if step == DAY:
-        slots, start = _days(stamps, lower, stamp, start, label, amounts)
+        slots, start = _place_days(stamps, lower, stamp, start, label, amounts)
     else:
-        slots, start = _steps(stamps, lower, step, stamp, start, label)
+        slots, start = _place_steps(stamps, lower, step, stamp, start, label)
     low, high = (slots[0], slots[-1]) if isinstance(slots, range) else (slots.min(), slots.max())
     per_day = DAY // step
     first, days = int(low // per_day), int(high // per_day - low // per_day + 1)
@@ -263,16 +268,34 @@ def place_stamps(
     return axis, range(slots[0], slots[-1] + 1) if (np.diff(slots) == 1).all() else slots
 
 
-def _lower_bounds(stamps: Stamps, bounds: Stamps, step: int) -> np.ndarray | None:
-    """None for bounds that no longer describe the steps, as after resampling or shifting."""
+def _split_bounds(bounds: Stamps, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper bounds.
+
+    Where a model's days do not start at midnight, each of its files may still begin and end
+    there. Such a cut bound is put back, if its step is nearly whole.
+    """
     lower, upper = np.sort(bounds.array().reshape(-1, 2), axis=1).T
+    length = 60 * step
+    is_whole = upper - lower == length
+    if is_whole.all() or is_whole.mean() < 0.5:
+        return lower, upper
+    is_cut = ~is_whole & (abs(upper - lower - length) <= (1 - _NEARLY_WHOLE) * length)
+    phase = lower[is_whole][0] % length
+    cut_start = is_cut & (lower % 86_400 == 0) & (upper % length == phase)
+    cut_end = is_cut & (upper % 86_400 == 0) & (lower % length == phase)
+    return np.where(cut_start, upper - length, lower), np.where(cut_end, lower + length, upper)
+
+
+def _find_step_starts(stamps: Stamps, bounds: Stamps, step: int) -> np.ndarray | None:
+    """The lower bounds; None if they no longer fit the steps, as after resampling or shifting."""
+    lower, upper = _split_bounds(bounds, step)
     slack, at = 3600 if step == DAY else 30, stamps.array()
     fits = abs(upper - lower - 60 * step) <= slack
     near = 43200 if step == DAY else slack  # a rain day from 06:00 may be stamped at 00:00
     return lower if (fits & (lower - near <= at) & (at <= upper + slack)).all() else None
 
 
-def _days(
+def _place_days(
     stamps: Stamps,
     lower: np.ndarray | None,
     stamp: str | None,
@@ -280,6 +303,7 @@ def _days(
     label: str,
     amounts: bool,
 ) -> tuple[np.ndarray, int]:
+    """The day number of each daily value, and the minute at which the days start."""
     minutes = ((stamps.array() if lower is None else lower) + 150) // 300 * 5
     clock = minutes % DAY
     if lower is not None and (not amounts or (clock == clock[0]).all()):
@@ -304,12 +328,14 @@ def _days(
         odd = format_date(stamps.calendar, int(minutes[~usual][0]), clock=True)
         warn(
             f"The days of {label} have stamps such as {odd} and no bounds; they are taken to run "
-            "from midnight of their date. If they start at another hour, pass day_start=."
+            "from midnight of their date.",
+            "If they start at another hour, pass day_start=.",
+            kind=AssumptionWarning,
         )
-    return minutes // DAY - (stamp == "end"), start or 0
+    return minutes // DAY - (1 if stamp == "end" else 0), start or 0
 
 
-def _steps(
+def _place_steps(
     stamps: Stamps,
     lower: np.ndarray | None,
     step: int,
@@ -317,12 +343,13 @@ def _steps(
     start: int | None,
     label: str,
 ) -> tuple[Slots, int]:
+    """The slot of each sub-daily value, and the minute at which the days start."""
     length, seconds = 60 * step, stamps.seconds
     if lower is not None and stamp is None:
         seconds = _compact(lower)
     even = isinstance(seconds, range) and seconds.step == length
     some = np.array([seconds[0]]) if even else replace(stamps, seconds=seconds).array()
-    shift = length * (stamp == "end")
+    shift = length if stamp == "end" else 0
     offset = int(np.bincount((some + 15) // 30 * 30 % length).argmax())
     # Hours stamped at half past may start then; as whole days they group alike either way.
     if 2 * offset == length and stamp is None and lower is None and (offset % 60 or start == 0):
@@ -335,19 +362,19 @@ def _steps(
     if (off := abs(rest - length // 2) > max(length // 10, 45)).any():
         odd = format_date(stamps.calendar, int(some[off][0]) // 60, clock=True)
         raise InputError(
-            f"{off.sum():,} stamps of {label}, first {odd}, are off its steps of {format_duration(step)}. "
-            "Sum the record to one regular step."
+            f"{off.sum():,} stamps of {label}, first {odd}, are off its steps of "
+            f"{format_duration(step)}. Sum the record to one regular step."
         )
     return range(slots[0], slots[0] + len(seconds)) if even else slots, start
 
 
-# CDO bounds a day by the first and the last stamp in it, such as 00:00 and 18:00.
-_NEARLY_WHOLE = 0.7
-
-
 def misfits(stamps: Stamps, bounds: Stamps, step: int, label: str) -> tuple[np.ndarray, Stamps]:
-    """The rows that are no amounts of one step, and bounds that give those a step too."""
-    lower, upper = np.sort(bounds.array().reshape(-1, 2), axis=1).T
+    """Find the values whose time bounds cover more or less than one step.
+
+    Returns:
+        Which values are unusable, and bounds in which those have the length of a step too.
+    """
+    lower, upper = _split_bounds(bounds, step)
     at, length, width = stamps.array(), 60 * step, upper - lower
     slack, near = (3600, 43200) if step == DAY else (45, 45)
     wide = width > length + slack
@@ -364,9 +391,9 @@ def misfits(stamps: Stamps, bounds: Stamps, step: int, label: str) -> tuple[np.n
         covered = round(float(np.median(width[odd])) / 60)
         fault = "they overlap" if covered > step else "the rain between them is missing"
         raise InputError(
-            f"The time bounds of {label} say that its values cover {format_duration(covered)}, but they "
-            f"are {format_duration(step)} apart, so {fault}. Give one amount for each step; if the bounds "
-            "are wrong, drop them."
+            f"The time bounds of {label} say that its values cover {format_duration(covered)}, "
+            f"but they are {format_duration(step)} apart, so {fault}. Give one amount for each "
+            "step; if the bounds are wrong, drop them."
         )
     if not odd.any():
         return none, bounds
@@ -377,11 +404,12 @@ def misfits(stamps: Stamps, bounds: Stamps, step: int, label: str) -> tuple[np.n
     order = np.argsort(lower[wide])
     begins, ends = lower[wide][order], np.maximum.accumulate(upper[wide][order])
     latest = np.searchsorted(begins, lower, "right") - 1
-    gone = odd | (upper <= np.append(ends, np.iinfo(np.int64).min)[latest])
+    is_unusable = odd | (upper <= np.append(ends, np.iinfo(np.int64).min)[latest])
+    first = format_date(stamps.calendar, int(at[odd][0]) // 60, clock=True)
     warn(
         f"The time bounds of {label} give {odd.sum():,} of its values another length than "
-        f"{format_duration(step)}, first at {format_date(stamps.calendar, int(at[odd][0]) // 60, clock=True)}. "
-        "They count as missing."
+        f"{format_duration(step)}, first at {first}. They count as missing.",
+        kind=IncompleteDataWarning,
     )
     seconds = np.stack([mended, np.where(odd, mended + length, upper)], axis=1).ravel()
-    return gone, replace(bounds, seconds=seconds)
+    return is_unusable, replace(bounds, seconds=seconds)

@@ -31,7 +31,7 @@ _SCALES |= {"f": _FAHRENHEIT, "fahrenheit": _FAHRENHEIT, "℉": _FAHRENHEIT}
 
 
 class Conversion(NamedTuple):
-    """Multiply, then add."""
+    """A change of units: value * scale + offset."""
 
     scale: float = 1.0
     offset: float = 0.0
@@ -48,6 +48,7 @@ def to_mm(units: object, step: int) -> Conversion | None:
     text = re.sub(r"/\s*\(([^()]*)\)", lambda m: "/" + re.sub(r"[\s.*]+(?=\D)", "/", m[1]), text)
     text = re.sub(r"\(([^()]*)\)\^?-1", r"/\1", text)
     text = re.sub(r"(?<=[a-z])\.(?=\s*(/|$))", "", text).strip()  # "in."
+    # Multiply the factors, and add up their powers of length and of time.
     scale, length, time, at = 1.0, 0, 0, 0
     while at < len(text):
         if not (match := _FACTOR.match(text, at)):
@@ -68,6 +69,7 @@ def to_mm(units: object, step: int) -> Conversion | None:
 
 
 def is_rate(units: object) -> bool:
+    """Whether the units are a depth per time."""
     return to_mm(units, 1) != to_mm(units, 2)
 
 

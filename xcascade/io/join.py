@@ -17,11 +17,10 @@ from xcascade.cf.durations import format_duration
 from xcascade.cf.find import coordinate_role, peak_method
 from xcascade.cf.grid import cell_size, grid_mapping
 from xcascade.cf.provenance import note_assumption
-from xcascade.cf.record_checks import check_days
 from xcascade.cf.regular_axis import put_on_regular_axis
 from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.cf.units import Conversion
-from xcascade.cf.values import ValueCheck
+from xcascade.cf.values import ValueCheck, check_days
 from xcascade.errors import InputError, warn
 from xcascade.io.common.rain_variables import (
     SourcePart,

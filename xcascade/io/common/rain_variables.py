@@ -14,14 +14,12 @@ import xarray as xr
 from xcascade.cf.accumulation import difference_counter, is_ecmwf, refuse_counter
 from xcascade.cf.durations import format_duration
 from xcascade.cf.find import PREDICTORS, find_candidates, identify_variable
-from xcascade.cf.missing_codes import usual_codes
 from xcascade.cf.provenance import note_assumption
-from xcascade.cf.record_checks import check_record
 from xcascade.cf.series import UnpackedVariable, rain_check, unpack_rain, unpack_variable
 from xcascade.cf.stamps import Stamps, clock_minutes, place_stamps, stamps_to_array
 from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.cf.units import Conversion, is_rate, to_celsius, to_mm
-from xcascade.cf.values import RainCheck, ValueCheck
+from xcascade.cf.values import RainCheck, ValueCheck, check_record, find_usual_codes
 from xcascade.errors import InputError, warn
 from xcascade.io.common.read_options import OpenedSource, ReadOptions
 from xcascade.prepare.daily_temperature import temperature_check, usual_readings
@@ -149,7 +147,7 @@ def _note(check: RainCheck, raw: UnpackedVariable, hints: ReadOptions, start: ob
 
 def _without_usual_codes(values: np.ndarray, label: str, least: float, most: float) -> np.ndarray:
     """In a table, which cannot declare them."""
-    codes = usual_codes(values, least, most)
+    codes = find_usual_codes(values, least, most)
     if not codes:
         return values
     gaps = np.isin(values, codes)

@@ -1,17 +1,14 @@
-"""Single passes over long arrays that almost always find nothing.
+"""Single passes over long series.
 
-The rain between the readings of a counter.
-
-A gauge that holds rain back until it has enough to report (Müller-Thomy 2020).
-
-Weighted sums of pixels that leave out the missing ones.
+They find values out of range, take the differences of a counter, imitate a gauge's resolution and
+average pixels to cells.
 """
 
 import numpy as np
 
 from xcascade.kernels.jit import kernel
 
-_PIECE = 256
+_PIECE = 256  # values; a piece with nothing to find is passed with vector instructions
 
 
 @kernel
@@ -42,49 +39,88 @@ def evenly_spaced(values: np.ndarray) -> bool:
     return odd == 0
 
 
-# A weighing gauge wavers by this many mm, and so do packed totals.
+# mm. A weighing gauge wavers by this much, and so do packed totals. It is one large tip.
 _WAVERING = 0.3
-_SURELY_RAIN = 1.0
+_SURELY_RAIN = 1.0  # mm
+_SAME_READING = 1e-3  # mm; room for rounding
+_RECOVERY_STEPS = 3
+
+
+@kernel
+def _find_end_of_dip(readings: np.ndarray, restarts: np.ndarray, at: int, level: float) -> int:
+    """The step at which a counter that fell from `level` is back; `at` if it is no dip.
+
+    A fall by less than half is a dip if the counter is back within a few steps, or in one jump
+    after a standstill. A deeper fall is one only if the next reading is the old one exactly.
+    """
+    fallen = readings[at]
+    if fallen < level / 2:
+        returns = at + 1 < readings.size and abs(readings[at + 1] - level) <= _SAME_READING
+        return at + 1 if returns and (fallen > 0 or level <= _SURELY_RAIN) else at
+    for t in range(at + 1, readings.size):
+        if restarts[t] or readings[t] >= level - _SAME_READING:
+            return t
+        has_moved = abs(readings[t] - fallen) > _WAVERING + _SAME_READING
+        if readings[t] < level / 2 or (has_moved and t - at >= _RECOVERY_STEPS):
+            break
+    return at
 
 
 @kernel
 def counter_increments(
     readings: np.ndarray, follows: np.ndarray, restarts: np.ndarray
 ) -> np.ndarray:
-    """Amounts from one counter in mm; NaN where they cannot be known.
+    """The rain between the readings of one counter.
 
-    A reading `follows` if the one before, or its restart from zero, is one step back.
+    A rise above the highest reading so far is rain. A fall is wavering or a dip, which holds no
+    rain, or else a reset, after which the counter starts from zero.
+
+    Args:
+        readings: The counter in mm, NaN where it was not read.
+        follows: Whether the reading before, or the restart from zero, is one step back.
+        restarts: Whether the counter is known to have started from zero in this step.
+
+    Returns:
+        The rain of each step in mm, NaN where it cannot be known.
     """
-    out = np.full(readings.size, np.nan)
+    rain = np.full(readings.size, np.nan)
     was_reset = np.zeros(readings.size, np.bool_)
-    level, lost, known, largest = np.nan, np.nan, False, _SURELY_RAIN
+    level, level_before_zero, largest_rise = np.nan, np.nan, _SURELY_RAIN
+    is_continuous, end_of_dip = False, 0
     for t in range(readings.size):
-        value = readings[t]
+        reading = readings[t]
         if restarts[t]:
-            level, lost, known = 0.0, np.nan, True
-        if np.isnan(value):
-            known = False
+            level, level_before_zero, is_continuous = 0.0, np.nan, True
+        if np.isnan(reading):
+            is_continuous = False
             continue
+        wavers = level - reading <= _WAVERING + _SAME_READING and reading >= level / 2
+        if reading < level and not wavers and t >= end_of_dip:
+            end_of_dip = _find_end_of_dip(readings, restarts, t, level)
         if np.isnan(level):
-            out[t] = 0.0 if value == 0 else np.nan
-        elif value > level:
+            rain[t] = 0.0 if reading == 0 else np.nan
+        elif reading > level:
             # Back at its old reading, the counter was not reset: the logger wrote zeros.
-            back = lost > _SURELY_RAIN and (value == lost or (was_reset[t - 1] and value > lost))
-            if known and follows[t] and not back:
-                out[t] = value - level
-                largest = max(largest, out[t])
-            lost = np.nan
-        elif level - value <= _WAVERING and value >= level / 2:
-            out[t], value = 0.0, level
+            is_back = level_before_zero > _SURELY_RAIN and (
+                reading == level_before_zero or (was_reset[t - 1] and reading > level_before_zero)
+            )
+            if is_continuous and follows[t] and not is_back:
+                rain[t] = reading - level
+                largest_rise = max(largest_rise, rain[t])
+            level_before_zero = np.nan
+        elif wavers or t < end_of_dip:
+            rain[t], reading = 0.0, level
         else:
-            out[t] = value if value == 0 or (known and follows[t]) else np.nan
-            was_reset[t], lost = True, level if value == 0 else np.nan
-        level, known = value, True
+            # After a fall by less than half, a reset in the rain and a correction look alike.
+            if reading == 0 or (is_continuous and follows[t] and reading < level / 2):
+                rain[t] = reading
+            was_reset[t], level_before_zero = True, level if reading == 0 else np.nan
+        level, is_continuous = reading, True
     for t in range(readings.size):
         # A bucket that was emptied in part does not start from zero.
-        if was_reset[t] and out[t] > largest:
-            out[t] = np.nan
-    return out
+        if was_reset[t] and rain[t] > largest_rise:
+            rain[t] = np.nan
+    return rain
 
 
 # An amount that is the resolution but for rounding is reported, and as the resolution.
@@ -93,7 +129,10 @@ _TOLERANCE = 1 - 1e-6
 
 @kernel
 def hold_back(rain: np.ndarray, resolution: float, held: np.ndarray) -> None:
-    """Rewrite `rain` (outer, time, inner). `held` (outer, inner) is what each gauge holds."""
+    """Imitate a gauge that holds rain back until it has enough to report (Müller-Thomy 2020).
+
+    Rewrites `rain` (outer, time, inner). `held` (outer, inner) is what each gauge holds.
+    """
     outer, steps, inner = rain.shape
     for o in range(outer):
         for t in range(steps):
