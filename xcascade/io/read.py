@@ -13,7 +13,14 @@ from xcascade.cf.stamps import DayStart
 from xcascade.errors import InputError, checked_flags, warn
 from xcascade.io.common import archives
 from xcascade.io.common.paths import Source, find_files, is_zarr
-from xcascade.io.common.read_options import Codes, ReadOptions, codes, several_names
+from xcascade.io.common.read_options import (
+    Codes,
+    Columns,
+    ReadOptions,
+    codes,
+    parse_columns,
+    parse_separator,
+)
 from xcascade.io.grids import radklim
 from xcascade.io.grids.netcdf_files import open_netcdf, scan, whole_or_lazy
 from xcascade.io.grids.run_names import refuse_mixed, superseded
@@ -28,7 +35,7 @@ _LOADED_BYTES = 256_000_000
 def read(
     source: Source,
     *,
-    variable: str | Sequence[str] | None = None,
+    variable: Columns | None = None,
     units: str | None = None,
     temperature_units: str | None = None,
     stamp: str | None = None,
@@ -39,43 +46,56 @@ def read(
     wet_only: bool = False,
     day_first: bool | None = None,
     timezone: str | None = None,
+    header: int | None = None,
+    time: Columns | None = None,
+    time_format: str | None = None,
+    separator: str | Sequence[int] | None = None,
 ) -> xr.Dataset:
-    """Rain as `pr` in mm per step, and `tas`, `tasmin` or `tasmax` in °C, as far as present.
+    """Read rain as `pr` in mm per step, and `tas`, `tasmin` or `tasmax` in °C if present.
 
-    Stamps mark the start of a step. Grids are lazy, stations are in memory. A file that xcascade
-    wrote comes back as it is.
+    Stamps mark the start of a step, and gaps are NaN. Grids are lazy, stations are in memory.
+    A file that xcascade wrote comes back as it is. Most files need none of the options, and
+    those from `step` on are for tables only.
 
-    Parameters
-    ----------
-    source
-        A path, a pattern, a folder or a list of them: NetCDF, Zarr, RADKLIM YW, station files of
-        DWD and MeteoSwiss, or tables.
-    variable
-        The name of the rain, or of a temperature, if it cannot be told. A list of names reads
-        each as the rain of one station.
-    units, temperature_units
-        Units to use in place of those in the file, such as ``"mm/h"`` and ``"K"``.
-    stamp
-        ``"start"`` or ``"end"``: which end of its step a time stamp marks.
-    day_start
-        When a rain day starts, such as ``"07:30"``.
-    running_total
-        The values are readings of a counter, which may be reset: take their differences.
-    missing
-        More codes that mark a gap, as the file shows them, such as ``[999.9, "M"]``.
-    step
-        Tables: the step, if the rows are too few or too far apart to show it.
-    wet_only
-        Tables: absent rows are dry, not missing.
-    day_first
-        Tables: whether 01/02/2020 is in February.
-    timezone
-        Tables: the zone of a clock that changes to summer time, such as ``"Europe/Berlin"``.
-        The result is in UTC.
+    Args:
+        source: A path, a URL, a pattern, a folder or a list of them: NetCDF, Zarr, RADKLIM YW,
+            files of weather services and loggers, or any table.
+        variable: The name of the rain or of a temperature, or the number of its column from 1.
+            A list reads each as the rain of one station.
+        units: The units of the rain, such as "mm/h", in place of those in the file.
+        temperature_units: The same for the temperature, such as "K".
+        stamp: "start" or "end": which end of its step a time stamp marks.
+        day_start: When a rain day starts, such as "07:30".
+        running_total: The values are readings of a counter. Their differences are the rain.
+        missing: More codes that mark a gap, as the file shows them, such as [999.9, "M"].
+        step: The step, if the rows are too few or too far apart to show it.
+        wet_only: Absent rows are dry, not missing.
+        day_first: Whether 01/02/2020 is in February.
+        timezone: The zone of a clock that changes to summer time, such as "Europe/Berlin".
+            The result is in UTC.
+        header: The number of the line with the names of the columns, from 1. If they have no
+            names, that of the last line above the rows.
+        time: The column of the time, by name or number, or a list such as ["date", "hour"].
+            For a file of values alone, the time of the first; then give `step` too.
+        time_format: How the time is spelt, in the codes of `strptime`, such as "%d%m%y %H%M".
+            Several columns are joined by spaces.
+        separator: The character between cells, or a list of the widths of fixed fields.
+
+    Returns:
+        A Dataset that is ready for the accessor. `encoding["assumptions"]` lists in words what
+        was assumed while reading.
+
+    Raises:
+        InputError: If the source could be misread. The message names the cause and the remedy.
+
+    Examples:
+        >>> gauge = xc.read("gauge.csv")
+        >>> gauge.pr.dims, gauge.pr.attrs["units"]
+        (('time',), 'mm')
     """
-    names = several_names(variable)
+    names = parse_columns("variable", variable)
     options = ReadOptions(
-        variable=variable if isinstance(variable, str) else names[0] if len(names) == 1 else None,
+        variable=names[0] if len(names) == 1 else None,
         variables=names if len(names) > 1 else (),
         running_total=running_total,
         missing=codes(missing),
@@ -87,6 +107,10 @@ def read(
         wet_only=wet_only,
         day_first=day_first,
         timezone=timezone,
+        header=header,
+        time=parse_columns("time", time),
+        time_format=time_format,
+        separator=parse_separator(separator),
     )
     return read_with(source, options)
 
@@ -110,9 +134,8 @@ def _read(paths: list[Path], options: ReadOptions) -> xr.Dataset:
     formats: dict[str, list[Path]] = defaultdict(list)
     for path in paths:
         formats[_format(path)].append(path)
-    for_tables = options.step or options.wet_only or options.timezone
-    if len(formats["table"]) < len(paths) and (for_tables or options.day_first is not None):
-        raise InputError("step, wet_only, day_first and timezone apply to tables only.")
+    if len(formats["table"]) < len(paths) and (names := options.list_table_options()):
+        raise InputError(f"{'=, '.join(names)}= can be given for tables only.")
     headers = [scan(path) for path in formats["netcdf"]]
     attrs = {header.path: header.attrs for header in headers}
     attrs |= {path: open_store(path, decode_cf=False).attrs for path in formats["zarr"]}

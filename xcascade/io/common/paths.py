@@ -20,7 +20,7 @@ _PACKED_OR_TABLE = re.compile(
 )
 _NOT_DATA = re.compile(
     r"metadaten|stationsmetadaten|beschreibung|protokoll_|readme|licen[cs]e|liesmich"
-    r"|md5|sha\d|checksum|\.|~\$|__MACOSX|.*-metadata\.json$",
+    r"|md5|sha\d|checksum|\.|~\$|__MACOSX|.*-metadata\.(json|csv)$|midas.*_capability\.csv$",
     re.IGNORECASE,
 )
 _DEEPEST = 20

@@ -1,72 +1,45 @@
-"""Station files of the Deutscher Wetterdienst: their columns, their clock and their places."""
+"""What the station files of the Deutscher Wetterdienst need beyond their entry in `services.py`.
+
+Older files have the rain only in the columns of its sensors, and one row may span many minutes.
+Steps under an hour are stamped in UTC+1 through 1999 and in UTC from 2000, and the files overlap
+at that seam. The place of a station is in a file of metadata.
+"""
 
 import re
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 
 from xcascade.cf.provenance import note_assumption
 from xcascade.cf.time_axis import DAY
-from xcascade.errors import warn
-from xcascade.io.tables.columns import Column
+from xcascade.errors import AssumptionWarning, warn
+from xcascade.io.common import archives
 from xcascade.io.tables.dates import Fault
-from xcascade.io.tables.rows import Rows
+from xcascade.io.tables.records import Rows
+from xcascade.io.tables.services import Places
 
-GEOGRAPHY = re.compile(r"Metadaten_Geographie|Stationsmetadaten", re.IGNORECASE)
-
-_RAIN = "RSK RS NIEDERSCHLAGSHOEHE R1 RWS_10 RS_05 RS_01"
-_SENSORS = "RTH_05 RWH_05 RTH_01 RWH_01"  # drop counter and tipping bucket
-_KINDS = {
-    **dict.fromkeys(_RAIN.split(), "pr"),
-    **dict.fromkeys(("TMK", "LUFTTEMPERATUR", "TT_TU", "TT_10", "TT"), "tas"),
-    **dict.fromkeys(("TNK", "LUFTTEMPERATUR_MINIMUM", "TN_10"), "tasmin"),
-    **dict.fromkeys(("TXK", "LUFTTEMPERATUR_MAXIMUM", "TX_10"), "tasmax"),
-}
-_STEPS = {"10": 10, "05": 5, "01": 1}
-_RAIN_DAY = "05:50"  # UTC
-_SEAM = 946_684_800  # 2000-01-01
+_GEOGRAPHY = re.compile(r"Metadaten_Geographie|Stationsmetadaten", re.IGNORECASE)
+_SEAM = 946_684_800  # 2000-01-01, in seconds since 1970
 _HOUR = 3600
 _MOST_SPANNED = 4_000_000  # minutes; a file holds a month or a year
 
 
-def is_dwd(keys: list[str]) -> bool:
-    return "stations_id" in keys and any(key.startswith("mess_datum") for key in keys)
+def fill_from_sensors(rain: np.ndarray, sensors: list[np.ndarray], label: str) -> np.ndarray:
+    """Fill the rain from the tipping bucket, the drop counter and the indicator of rain.
 
-
-def column(place: int, names: list[str], date: str) -> Column:
-    """`date` is a cell of the date column, whose length tells days from hours."""
-    upper = [name.upper() for name in names]
-    name, kind = upper[place], _KINDS.get(upper[place])
-    step = _STEPS.get(name.rpartition("_")[2]) or {8: DAY, 10: 60}.get(len(date))
-    found = Column(place, name, kind and "degC", kind, step=step)
-    if kind != "pr" and name not in _SENSORS.split():
-        return found
-    if step == DAY:
-        return replace(found, units="mm", day_start=_RAIN_DAY)
-    spares = [f"{sensor}_{name[-2:]}" for sensor in ("RWH", "RTH", "RS_IND") if kind]
-    places = tuple(map(upper.index, spares)) if set(spares) <= set(upper) else ()
-    return replace(found, units="mm", stamp="end", spares=places)
-
-
-def quality_column(names: list[str], lead: Column) -> int | None:
-    """Each level of quality stands before the columns that it describes."""
-    before = range(lead.place - 1, -1, -1)
-    return next((n for n in before if re.match("QN|QUALITAETS", names[n].upper())), None)
-
-
-def from_sensors(rain: np.ndarray, spares: list[np.ndarray], label: str) -> np.ndarray:
-    """Older files have the rain in the sensors' columns only. A lone gap was a wrong value."""
-    bucket, drops, falling = spares
+    A lone gap stays, since it marks a value that was found wrong.
+    """
+    bucket, drops, falling = sensors
     sensor = np.where(np.isnan(bucket), drops, bucket)
     lacking = np.isnan(rain) & ~np.isnan(sensor)
     if lacking.sum() >= 10 or (lacking.any() and np.isnan(rain).all()):
         sentence = "Where DWD's RS is -999, the rain is that of the sensor RWH, or else RTH."
         note_assumption(sentence)
         if (rain > 0).any() and (wet := sensor[lacking].sum()):
-            warn(f"{label}: {sentence} That adds {wet:.1f} mm; check it against daily sums.")
+            cause = f"{label}: {sentence} That adds {wet:.1f} mm."
+            warn(cause, "Check it against daily sums.", kind=AssumptionWarning)
         rain = np.where(lacking, sensor, rain)
     if not (rain == 0).any() and (dry := np.isnan(rain) & (falling == 0)).any():
         note_assumption(
@@ -76,7 +49,7 @@ def from_sensors(rain: np.ndarray, spares: list[np.ndarray], label: str) -> np.n
     return rain
 
 
-def minutes_of_spans(
+def unfold_spans(
     begins: np.ndarray, ends: np.ndarray, rain: np.ndarray, fault: Fault, label: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The row and the stamp of each minute, where a row stands for several."""
@@ -90,27 +63,23 @@ def minutes_of_spans(
     if (wet := (counts > 1) & (rain > 0)).any():
         warn(
             f"{label}: {wet.sum():,} wet rows span several minutes. Each of their minutes gets the "
-            f"row's depth, {(rain * counts)[wet].sum():.2f} mm in all; check against daily sums."
+            f"row's depth, {(rain * counts)[wet].sum():.2f} mm in all.",
+            "Check them against daily sums.",
+            kind=AssumptionWarning,
         )
     rows = np.repeat(np.arange(counts.size), counts)
     return rows, begins[rows] + 60 * (np.arange(rows.size) - (np.cumsum(counts) - counts)[rows])
 
 
-def reconciled(files: list[Rows]) -> list[Rows]:
-    """The files in UTC, each without the rows that another has in a better checked form."""
-    records: dict[tuple, list[Rows]] = defaultdict(list)
-    for rows in files:
-        records[rows.station, rows.lead.step, *rows.values].append(rows)
-    found = []
-    for (_, step, *_), own in records.items():
-        if (step or DAY) < 60:
-            own = [_without_copies(rows, own) for rows in own]
-            own = [replace(rows, seconds=_in_utc(rows.seconds, rows.label)) for rows in own]
-        found += _best_checked(own)
-    return found
+def align_files(files: list[Rows]) -> list[Rows]:
+    """The files of one station and product in UTC, ranked so that historical ones win."""
+    if (files[0].lead.step or DAY) < 60:
+        files = [_drop_copies(rows, files) for rows in files]
+        files = [replace(rows, seconds=_convert_to_utc(rows.seconds, rows.label)) for rows in files]
+    return [replace(rows, rank=_rank_rows(rows)) for rows in files]
 
 
-def _without_copies(rows: Rows, files: list[Rows]) -> Rows:
+def _drop_copies(rows: Rows, files: list[Rows]) -> Rows:
     """A file of 1999 may hold some of the next file's rows, in UTC, among its own."""
     seconds = rows.seconds
     if not seconds.min() < _SEAM - _HOUR <= seconds.max() <= _SEAM + _HOUR:
@@ -119,34 +88,20 @@ def _without_copies(rows: Rows, files: list[Rows]) -> Rows:
     for later in (other for other in files if other.seconds.min() >= _SEAM - _HOUR):
         for row in np.flatnonzero(later.seconds <= _SEAM + _HOUR):
             twins = np.flatnonzero(keep & (seconds == later.seconds[row]))
-            same = np.isclose(rows.leading[twins], later.leading[row], equal_nan=True)
+            same = np.isclose(rows.lead_values[twins], later.lead_values[row], equal_nan=True)
             if twins.size > 1 and same.any():
                 keep[twins[same][-1]] = False
-    return rows.taken(keep)
+    return rows.select(keep)
 
 
-def _best_checked(files: list[Rows]) -> list[Rows]:
-    spans = [(rows.seconds.min(), rows.seconds.max()) for rows in files]
-    keep = [np.ones(rows.seconds.size, bool) for rows in files]
-    for a, b in combinations(range(len(files)), 2):
-        if spans[a][0] <= spans[b][1] and spans[b][0] <= spans[a][1]:
-            _, one, other = np.intersect1d(files[a].seconds, files[b].seconds, return_indices=True)
-            ahead = _rank(files[a])[one] - _rank(files[b])[other]
-            keep[a][one[ahead < 0]] = keep[b][other[ahead > 0]] = False
-            if ahead.any():
-                note_assumption(
-                    "Where DWD's files overlap, the historical or better checked row is taken."
-                )
-    return [rows.taken(own) for rows, own in zip(files, keep, strict=True) if own.any()]
-
-
-def _rank(rows: Rows) -> np.ndarray:
+def _rank_rows(rows: Rows) -> np.ndarray:
+    """Historical files go before recent ones and those before today's; then the quality level."""
     period = re.findall(r"_(hist|now)\.|[/\\](hist)orical[/\\]", rows.label.lower())
     rank = {"hist": 100, "now": -100, "": 0}["".join(period[-1]) if period else ""]
-    return rank + np.nan_to_num(rows.seconds * 0 if rows.quality is None else rows.quality)
+    return rank + (np.zeros(rows.seconds.size) if rows.rank is None else rows.rank)
 
 
-def _in_utc(seconds: np.ndarray, label: str) -> np.ndarray:
+def _convert_to_utc(seconds: np.ndarray, label: str) -> np.ndarray:
     """The minute products are in UTC+1 through 1999, and their files overlap at the seam."""
     local = seconds < _SEAM
     near = np.flatnonzero((seconds >= _SEAM - _HOUR) & (seconds <= _SEAM + _HOUR))
@@ -162,17 +117,28 @@ def _in_utc(seconds: np.ndarray, label: str) -> np.ndarray:
         local[:] = True
     if local.any():
         note_assumption("DWD's stamps through 1999 are in UTC+1 and are turned into UTC.")
-    return seconds - _HOUR * local
+    return np.where(local, seconds - _HOUR, seconds)
 
 
-def places(files: Mapping[str, bytes]) -> dict[str, tuple[float, float]]:
-    """The latest latitude and longitude of each station in the metadata files."""
+def read_places(path: Path, members: Mapping[str, bytes]) -> Places:
+    """The latest place of each station, from the metadata in an archive or beside its file."""
+    station_number = re.search(r"_(\d{5})[._]", path.name)
+    beside = (
+        path.parent.glob(f"*_{station_number[1]}*.txt")
+        if station_number and isinstance(path, Path)
+        else []
+    )
+    files = {
+        other.name: archives.contents(other).get("", b"")
+        for other in beside
+        if _GEOGRAPHY.match(other.name)
+    } | dict(members)
     number = rb"\s*(-?\d{1,3}\.\d+)\s*;"
     row = re.compile(rb"^ *0*(\d{1,9}) *;[^;\n]*;" + 2 * number, re.MULTILINE)
     return {
         station.decode(): (float(lat), float(lon))
         for name, content in files.items()
-        if GEOGRAPHY.search(name)
+        if _GEOGRAPHY.search(name)
         for station, lat, lon in row.findall(content[:100_000])
         if abs(float(lat)) <= 90 and abs(float(lon)) <= 180
     }

@@ -1,6 +1,14 @@
-"""Tables of rain and temperature: spreadsheets, loggers' files and weather services'."""
+"""Reading tables of rain and temperature: spreadsheets, loggers' files and weather services'.
+
+Every file takes the same steps. Its text is made a plain table with a row for each step
+(`layouts`), and the table is found in it (`text`). If it is a known service's, that adds what the
+file does not say (`services`). The columns are chosen and parsed (`columns`, `dates`), the rows
+are split by station (`stations`), and put on regular steps (`records`).
+"""
 
 import re
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
@@ -8,59 +16,78 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.provenance import note_assumption
-from xcascade.errors import InputError, warn
+from xcascade.errors import IncompleteDataWarning, InputError, warn
 from xcascade.io.common import archives
 from xcascade.io.common.paths import is_companion
 from xcascade.io.common.read_options import OpenedSource, ReadOptions
-from xcascade.io.tables import dwd, workbook
-from xcascade.io.tables.columns import Column
-from xcascade.io.tables.events import on_steps
-from xcascade.io.tables.layouts import plain
-from xcascade.io.tables.rows import Rows
-from xcascade.io.tables.stations import stations_in
-from xcascade.io.tables.text import MAX_ROWS, NoTable, as_utf8, open_table
+from xcascade.io.tables import dwd, services, workbook
+from xcascade.io.tables.layouts import make_plain
+from xcascade.io.tables.records import Rows, fill_swmm_gauges, keep_highest_ranks, put_on_steps
+from xcascade.io.tables.stations import read_stations
+from xcascade.io.tables.text import NoTable, UnclearLayout, as_utf8, describe_layout, open_table
 
 _TABLE = re.compile(r"[^.]*$|.*\.(csv|tsv|txt|dat|dly|rdb|gz)$", re.IGNORECASE)
+_LONGEST_NOTE = 200  # lines; a longer sheet that is left out is warned of
 
 
 def open_tables(paths: list[Path], options: ReadOptions) -> list[OpenedSource]:
     """One dataset for each table and each station in it."""
-    found = [rows for path in paths for rows in _in_file(path, options)]
-    checked = dwd.reconciled([rows for rows in found if rows.quality is not None])
-    found = checked + [rows for rows in found if rows.quality is None]
-    return list(map(_opened, on_steps(found, options)))
+    records: dict[tuple, list[Rows]] = defaultdict(list)
+    for path in paths:
+        for rows in _read_file(path, options):
+            records[rows.service.name, rows.station, rows.lead.step, *rows.values].append(rows)
+    found = []
+    for (service, *_), files in records.items():
+        aligned = dwd.align_files(files) if service == services.DWD.name else files
+        found += keep_highest_ranks(aligned)
+    return list(map(_as_source, put_on_steps(found, options)))
 
 
-def _in_file(path: Path, options: ReadOptions) -> list[Rows]:
-    files = archives.contents(path)
-    if workbook.is_workbook(files, path):
-        return _in_workbook(path, options)
-    if any(map(archives.is_netcdf, files.values())):
+def _read_file(path: Path, options: ReadOptions) -> list[Rows]:
+    members = archives.contents(path)
+    if workbook.is_workbook(members, path):
+        return _read_workbook(path, options)
+    if any(map(archives.is_netcdf, members.values())):
         raise archives.packed_netcdf(path)
-    names = {name: PurePosixPath(name).name for name in sorted(files)}
-    tables = [name for name, own in names.items() if _TABLE.match(own) and not is_companion(own)]
+    names = {member: PurePosixPath(member).name for member in sorted(members)}
+    tables = [
+        member for member, name in names.items() if _TABLE.match(name) and not is_companion(name)
+    ]
     if not tables:
         raise InputError(f"{path} holds no table (csv, tsv, txt or dat). Unpack it and name one.")
     found = []
-    for name in tables:
-        label = f"{path} ({name})" if name else str(path)
-        found += _in_text(files.pop(name), label, options, path, files)
+    for member in tables:
+        label = f"{path} ({member})" if member else str(path)
+        found += _read_text(members.pop(member), label, options, path, members)
     return found
 
 
-def _in_text(
-    content: bytes, label: str, options: ReadOptions, path: Path, files: dict[str, bytes]
+def _read_text(
+    content: bytes, label: str, options: ReadOptions, path: Path, others: Mapping[str, bytes]
 ) -> list[Rows]:
-    text = plain(as_utf8(content, label), label, named=bool(options.variable or options.variables))
-    table = open_table(text.text, label, text.origins)
-    is_dwd = dwd.is_dwd(table.keys)
-    found = list(stations_in(table, options, dwd.places(_beside(path) | files) if is_dwd else {}))
-    if is_dwd:
-        return [r if r.quality is not None else replace(r, quality=0 * r.seconds) for r in found]
-    return _with_dry_steps(found, text.wet_step) if text.wet_step else found
+    """The stations in one text. `others` are the further members of its archive."""
+    text = as_utf8(content, label)
+    plain, told = make_plain(text, label, options), options
+    if plain.origins is not None:
+        options = replace(options, header=None, time=(), time_format=None, separator=None)
+    elif isinstance(options.separator, tuple):
+        options = replace(options, separator="\t")
+    try:
+        service, table = services.find_service(
+            open_table(plain.text, label, options, plain.origins)
+        )
+        places = services.read_places(table.head, service)
+        if service.name == services.DWD.name:
+            places |= dwd.read_places(path, others)
+        found = read_stations(table, service, options, places)
+    except UnclearLayout as refusal:
+        if plain.origins is not None:
+            raise
+        raise type(refusal)(f"{refusal} {describe_layout(text, told)}") from None
+    return fill_swmm_gauges(found, plain.wet_step) if plain.wet_step else found
 
 
-def _in_workbook(path: Path, options: ReadOptions) -> list[Rows]:
+def _read_workbook(path: Path, options: ReadOptions) -> list[Rows]:
     """Sheets continue each other, unless they hold rain for the same times: those are stations."""
     sheets = dict(workbook.sheets(path))
     wanted = set(options.variables or [options.variable])
@@ -70,72 +97,36 @@ def _in_workbook(path: Path, options: ReadOptions) -> list[Rows]:
     found, refusals = {}, {}
     for name, text in sheets.items():
         try:
-            found[name] = _in_text(text, f"{path} ({name})", options, path, {})
+            found[name] = _read_text(text, f"{path} ({name})", options, path, {})
         except NoTable as refusal:
             refusals[name] = refusal
     if not found:
         longest = max(refusals, key=lambda name: len(sheets[name]), default=None)
         raise InputError(f"{path} has no cells.") if longest is None else refusals[longest]
-    for name, reason in refusals.items():
-        (warn if sheets[name].count(b"\n") > 200 else note_assumption)(
-            f"A sheet is left out: {reason}"
-        )
-    rain = {n: own[0] for n, own in found.items() if "pr" in own[0].values and not own[0].station}
-    spans = [np.ptp(rows.seconds) for rows in rain.values()]
-    if len(rain) > 1 and sum(spans) > 1.2 * np.ptp(
-        np.concatenate([r.seconds for r in rain.values()])
-    ):
-        steps = {np.median(abs(np.diff(rows.seconds, prepend=0))) for rows in rain.values()}
-        if len(rain) < len(found) or (len(steps) > 1 and not options.wet_only):
-            raise InputError(
-                f"{path} has rain for the same times in the sheets {', '.join(rain)}. Name one "
-                "with variable=."
-            )
-        note_assumption("Each sheet is a station, since they hold rain for the same times.")
-        return [replace(rows, station=name) for name, rows in rain.items()]
-    return [rows for own in found.values() for rows in own]
-
-
-def _beside(path: Path) -> dict[str, bytes]:
-    """The metadata of an archive that was unpacked."""
-    station = re.search(r"_(\d{5})[._]", path.name)
-    found = path.parent.glob(f"*_{station[1]}*.txt") if station else []
-    return {
-        other.name: archives.contents(other).get("", b"")
-        for other in found
-        if dwd.GEOGRAPHY.match(other.name)
-    }
-
-
-def _with_dry_steps(stations: list[Rows], step: int) -> list[Rows]:
-    """All gauges of a SWMM file, over the same whole days."""
-    note_assumption("A SWMM file lists wet steps only; all others are dry.")
-    known, length = np.concatenate([rows.seconds for rows in stations]), 60 * step
-    first = known.min() - known.min() % 86_400 // length * length
-    count = ((known.max() // 86_400 + 1) * 86_400 - first - 1) // length + 1
-    if count * len(stations) > 10 * MAX_ROWS or ((known - first) % length).any():
+    for name in refusals:
+        cause = f"The sheet '{name}' of {path} is left out, as no dated rain was found in it."
+        note_assumption(cause)
+        if sheets[name].count(b"\n") > _LONGEST_NOTE:
+            warn(cause, "To see why, name it with variable=.", kind=IncompleteDataWarning)
+    rain = {n: rows for n, (rows, *_) in found.items() if "pr" in rows.values and not rows.station}
+    seconds = [rows.seconds for rows in rain.values()]
+    if len(rain) < 2 or sum(map(np.ptp, seconds)) <= 1.2 * np.ptp(np.concatenate(seconds)):
+        return [rows for stations in found.values() for rows in stations]
+    steps = {np.median(abs(np.diff(times, prepend=0))) for times in seconds}
+    if len(rain) < len(found) or (len(steps) > 1 and not options.wet_only):
         raise InputError(
-            f"{stations[0].label} has rows off its interval, or over {10 * MAX_ROWS:,} steps in "
-            "all. Correct or split it."
+            f"{path} has rain for the same times in the sheets {', '.join(rain)}. Name one "
+            "with variable=."
         )
-    return [
-        replace(
-            rows,
-            seconds=first + length * np.arange(count),
-            values={"pr": np.bincount((rows.seconds - first) // length, rows.leading, count)},
-        )
-        for rows in stations
-    ]
+    note_assumption("Each sheet is a station, since they hold rain for the same times.")
+    return [replace(rows, station=name) for name, rows in rain.items()]
 
 
-def _attrs(column: Column) -> dict[str, str]:
-    return {"long_name": column.name} | ({"units": column.units} if column.units else {})
-
-
-def _opened(rows: Rows) -> OpenedSource:
-    variables = {
-        kind: ("time", rows.values[kind], _attrs(column)) for kind, column in rows.columns.items()
-    }
+def _as_source(rows: Rows) -> OpenedSource:
+    variables = {}
+    for kind, column in rows.columns.items():
+        units = {"units": column.units} if column.units else {}
+        variables[kind] = ("time", rows.values[kind], {"long_name": column.name} | units)
     attrs = {"synthetic": "yes"} if rows.synthetic else {}
     return OpenedSource(
         rows.label,
