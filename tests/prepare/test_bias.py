@@ -1,35 +1,20 @@
+import sys
 import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from made_up_days import by_season, climate, cut
 
 import xcascade as xc
+from xcascade.errors import FaultyRecordWarning, ModelBiasWarning
+from xcascade.prepare.bias_mapping import cut_blocks
 
 pytestmark = pytest.mark.filterwarnings("error::xcascade.InputWarning", "error::RuntimeWarning")
 
 YEARS, FAR = (1981, 2000), (2031, 2060)
-
-
-def climate(years, *, wet=0.45, scale=5.0, cold=0.0, trend=0.0, calendar="standard", seed=0, n=()):
-    """Synthetic days. `trend` is the share by which rain grows, and a tenth of the K, by 2060."""
-    time = xr.date_range(
-        f"{years[0]}-01-01T12", f"{years[1] + 1}-01-01", calendar=calendar, inclusive="left"
-    )
-    rng, shape = np.random.default_rng(seed), (*n, time.size)
-    growth = trend * np.maximum(np.asarray(time.year) - 2000, 0) / 60
-    pr = rng.gamma(0.7, scale, shape) * (rng.random(shape) < wet) * (1 + growth)
-    season = -(8 + cold) * np.cos(2 * np.pi * np.asarray(time.month + time.day / 31 - 1) / 12)
-    tas = 9 - cold + season + 10 * growth + rng.normal(0, 3 + cold / 2, shape)
-    dims = (*("lat", "lon")[: len(n)], "time")
-    places = {"lat": 50 + 0.1 * np.arange(3), "lon": 10 + 0.1 * np.arange(3)}
-    coords = {dim: places[dim][:size] for dim, size in zip(places, n, strict=False)}
-    variables = {"pr": (dims, pr, {"units": "mm"}), "tas": (dims, tas, {"units": "degC"})}
-    return xr.Dataset(variables, {"time": time, **coords})
-
-
-def cut(data, years):
-    return data.sel(time=slice(str(years[0]), str(years[1])))
 
 
 def figures(pr):
@@ -58,25 +43,115 @@ def test_the_bias_goes_and_the_change_stays(observed, wet, scale, calendar):
     assert found.time.equals(model.time)
     np.testing.assert_allclose(figures(cut(found.pr, YEARS)), figures(observed.pr), rtol=0.02)
     for reduce in ("mean", "std"):
-        ours, theirs = (cut(d.tas, YEARS).groupby("time.month") for d in (found, observed))
-        np.testing.assert_allclose(getattr(ours, reduce)(), getattr(theirs, reduce)(), atol=0.1)
-    for future, slack in ((FAR, 0.003), ((2014, 2033), 0.04)):
+        ours, theirs = (by_season(cut(data.tas, YEARS)) for data in (found, observed))
+        np.testing.assert_allclose(getattr(ours, reduce)(), getattr(theirs, reduce)(), atol=0.02)
+    # A month's mean of 20 years has a standard error of 0.12 K.
+    ours, theirs = (cut(data.tas, YEARS).groupby("time.month").mean() for data in (found, observed))
+    np.testing.assert_allclose(ours, theirs, atol=0.25)
+    # FAR is ranked as one block, which keeps each season's change. Other periods straddle two.
+    for future, group, rain_slack, kelvins in (
+        (FAR, by_season, 0.02, 0.01),
+        ((2016, 2045), xr.Dataset.copy, 0.04, 0.1),
+    ):
         ratios, warming = [], []
         for run in (model, found):
-            ratios.append(figures(cut(run.pr, future))[-1] / figures(cut(run.pr, YEARS))[-1])
-            warming.append(cut(run.tas, future).mean() - cut(run.tas, YEARS).mean())
-        np.testing.assert_allclose(*ratios, rtol=slack)
-        np.testing.assert_allclose(*warming, atol=0.005)
+            before, after = (group(cut(run, years)) for years in (YEARS, future))
+            ratios.append(after.quantile(0.98).pr / before.quantile(0.98).pr)
+            warming.append(after.mean().tas - before.mean().tas)
+        np.testing.assert_allclose(*ratios, rtol=rain_slack)
+        np.testing.assert_allclose(*warming, atol=kelvins)
 
 
-def test_heavy_days_equal_plain_quantile_delta_mapping(observed):
-    model = climate((1981, 2060), wet=0.7, scale=8, trend=0.4)
-    found = cut(model.cascade.adjust_bias(observed, reference=YEARS).pr, FAR).values
-    future = cut(model.pr, FAR).values
-    rank = future.argsort().argsort() / (future.size - 1)
-    heavy = (rank > 0.9) & (rank < 0.99)
-    factor = np.quantile(observed.pr, rank[heavy]) / np.quantile(cut(model.pr, YEARS), rank[heavy])
-    np.testing.assert_allclose(found[heavy], future[heavy] * factor, rtol=0.03)
+def test_heavy_days_fall_in_the_observed_season_and_are_as_warm():
+    model, truth = climate(YEARS, summer=-0.4), climate(YEARS, summer=0.4, seed=1)
+    truth.tas.values -= truth.pr.values / 5  # heavy days are cool, which the model does not know
+    found = model.cascade.adjust_bias(truth, reference=YEARS)
+    for days in (20, 100, 1000):
+        ours, theirs = (data.sortby("pr").isel(time=slice(-days, None)) for data in (found, truth))
+        assert abs(ours.tas.mean() - theirs.tas.mean()) < 2 * theirs.tas.std() / days**0.5
+        in_summer = [(data.time.dt.season == "JJA").mean() for data in (ours, theirs)]
+        np.testing.assert_allclose(*in_summer, atol=0.01)
+
+
+def by_xsdba(model, truth, kind):
+    """FAR of `model`, mapped by xsdba's own steps. Its `train` would compile for half a minute."""
+    utils = pytest.importorskip("xsdba.utils")
+    levels = xr.DataArray(np.linspace(0.0005, 0.9995, 1000), dims="quantiles")
+    before, wanted = (
+        xr.DataArray(np.quantile(data, levels, method="hazen"), dims="quantiles")
+        for data in (cut(model, YEARS), truth)
+    )
+    future = cut(model, FAR).astype(float)
+    ranks = utils.rank(future, pct=True)
+    corrections = utils.get_correction(before, wanted, kind)
+    factors = utils.interp_on_quantiles(ranks, levels, corrections)
+    return utils.apply_correction(future, factors, kind), ranks
+
+
+def test_a_season_of_rain_equals_xsdba(observed):
+    model = climate((1981, 2060), wet=1, scale=8, trend=0.4)
+    found = model.cascade.adjust_bias(observed, reference=YEARS)
+    model, truth, found = (by_season(data.pr)["JJA"] for data in (model, observed, found))
+    expected, ranks = by_xsdba(model, truth, "*")
+    heavy = (ranks > 0.8) & (ranks < 0.99)
+    np.testing.assert_allclose(cut(found, FAR)[heavy], expected[heavy], rtol=0.03)
+
+
+def test_the_temperature_of_dry_days_equals_xsdba():
+    def without_seasons(data, spread):
+        anomaly = data.tas.groupby("time.month") - data.tas.groupby("time.month").mean()
+        return data.assign(tas=(spread * anomaly).drop_vars("month").assign_attrs(units="degC"))
+
+    truth = without_seasons(climate(YEARS, wet=0.05, seed=1), 1)
+    model = without_seasons(climate((1981, 2060), wet=0.05, trend=0.4), 1.5)
+    found = model.cascade.adjust_bias(truth, reference=YEARS)
+    model, truth, found = (
+        by_season(data.tas.where(rain == 0, drop=True))["DJF"]
+        for data, rain in ((model, found.pr), (truth, truth.pr), (found, found.pr))
+    )
+    difference = cut(found, FAR) - by_xsdba(model, truth, "+")[0]
+    assert abs(difference).mean() < 0.15 and abs(cut(found - model, FAR)).mean() > 1
+
+
+def with_extremes(data, seed, spread):
+    half = np.random.default_rng(seed).gamma(2, spread, data.tas.shape).astype(np.float32)
+    return data.assign(tasmin=data.tas - half, tasmax=data.tas + half)
+
+
+@settings(max_examples=8)
+@given(st.floats(0, 1), st.floats(0.05, 1), st.sampled_from(["tas", "tasmin", "none"]))
+def test_any_climates_give_valid_days_in_order(model_wet, observed_wet, unobserved):
+    model = with_extremes(climate((1991, 2003), wet=model_wet, trend=2), 1, 2)
+    truth = with_extremes(climate((1991, 1996), wet=observed_wet, cold=4, seed=1), 2, 0.3)
+    with warnings.catch_warnings(action="ignore", category=xc.InputWarning):
+        found = model.cascade.adjust_bias(
+            truth.drop_vars(unobserved, errors="ignore"), reference=(1991, 1996)
+        )
+    assert np.isfinite(found.to_array()).all() and found.pr.min() >= 0
+    assert ((found.tasmin <= found.tas) & (found.tas <= found.tasmax)).all()
+    np.testing.assert_allclose(figures(cut(found.pr, (1991, 1996))), figures(truth.pr), rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("years", "blocks"),
+    [
+        (range(1971, 2096), [(2071, 2095), (2041, 2070), (2011, 2040)]),
+        (
+            [*range(1971, 2001), *range(2021, 2051), *range(2071, 2101)],
+            [(2021, 2050), (2071, 2100)],
+        ),
+    ],
+)
+def test_the_usual_periods_are_ranked_as_blocks(years, blocks):
+    found = cut_blocks(years, (1971, 2000))
+    assert found[-len(blocks) - 1 :] == [*blocks, (1971, 2000)]
+    assert all(any(first <= year <= last for first, last in found) for year in years)
+
+
+def test_xsdba_is_not_needed(observed, model, monkeypatch):
+    """Importing it crashes where no cache can be written."""
+    monkeypatch.setitem(sys.modules, "xsdba", None)
+    assert model.cascade.adjust_bias(observed, reference=YEARS).tas.notnull().all()
 
 
 def test_a_known_bias_is_undone(observed):
@@ -145,6 +220,8 @@ def test_only_shared_years_are_compared(observed):
         (lambda d: climate((2005, 2020)), "runs from 2005-01-01 to 2020-12-31 and has 0.0 years"),
         (lambda d: d.where(d.time.dt.year > 1998), "values for 2.0 years"),
         (lambda d: d.where(d.time.dt.month > 2), "0 days in month 1"),
+        (lambda d: d.where(d.time.dt.season != "JJA"), "0.0 years in the season from June"),
+        (lambda d: d.assign(tas=d.tas.where(d.time.dt.year < 1984)), "temperature.* 3.0 years"),
         (lambda d: d.assign(pr=d.pr * 0), "0 wet days"),
         (lambda d: d.assign_coords(lat=52.0, lon=10.0), "lies 222 km"),
         (lambda d: d.assign(pr=d.pr.drop_attrs()), "In the observations: 'pr' has no units"),
@@ -171,8 +248,18 @@ def test_doubts_are_named(observed, model):
     with pytest.warns(xc.InputWarning, match="have no tas"):
         found = model.cascade.adjust_bias(observed.pr, reference=YEARS)
     np.testing.assert_allclose(found.tas, model.tas, atol=1e-5)
-    with pytest.warns(xc.InputWarning, match="over 5-fold"):
+    with pytest.warns(ModelBiasWarning, match="over 5-fold"):
         model.pr.cascade.adjust_bias(observed.assign(pr=observed.pr * 12), reference=YEARS)
+
+
+def test_faults_of_the_gauge_and_outlying_days_of_the_run_are_named(observed, model):
+    outage = observed.assign(pr=observed.pr.where(observed.time.dt.year != 1990, 0))
+    with pytest.warns(FaultyRecordWarning, match="The observed rain.*1989-12-30"):
+        model.cascade.adjust_bias(outage, reference=YEARS)
+    model = model.assign(pr=model.pr.where(model.time != model.time[9000], 600))
+    for run in (model, model.expand_dims(member=[1, 2]).chunk(time=1000)):
+        with pytest.warns(FaultyRecordWarning, match="600 mm on 2005"):
+            run.cascade.adjust_bias(observed, reference=YEARS).compute()
 
 
 def test_cells_without_observations_are_nan_and_named(observed):

@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from made_up_days import by_season, climate, cut
 
 import xcascade as xc
-from made_up_days import by_season, climate, cut
 
 pytestmark = pytest.mark.filterwarnings("error::xcascade.InputWarning", "error::RuntimeWarning")
 

@@ -30,6 +30,11 @@ class PreparationMethods(AccessorBase):
                 step is missing. Default: 0.8.
             variable: The name of the rain. Default: told from names and attributes.
             units: The rain's units, such as ``"mm/h"``. Default: those in its attributes.
+
+        Examples:
+            >>> radar = xc.read("radar.nc").isel(time=slice(288))
+            >>> radar.cascade.coarsen_to(xc.read("model.nc")).pr.dims
+            ('time', 'lat', 'lon')
         """
         from xcascade.prepare.coarsen import coarsen_to
 
@@ -47,8 +52,10 @@ class PreparationMethods(AccessorBase):
     ) -> xr.Dataset:
         """Remove the bias of a daily run, and keep its change: `pr` in mm, temperatures in °C.
 
-        This is xsdba's quantile delta mapping (Cannon et al. 2015), with the share of wet days
-        fitted too. Model and observations may differ in calendar, units and grid.
+        Rain is fitted season by season, with its share of wet days. Temperature is then fitted
+        apart for heavy, light and dry days, so that heavy rain falls in the observed season and at
+        the observed temperature. Both steps are quantile delta mapping (Cannon et al. 2015).
+        Model and observations may differ in calendar, units and grid.
 
         Args:
             observed: Daily or finer rain, and temperature if it has any, at stations or on a grid.
@@ -60,6 +67,16 @@ class PreparationMethods(AccessorBase):
                 Default: 50.0.
             **hints: What the model's data does not say itself: `variable`, `units`,
                 `temperature_units`, `stamp` and `day_start`.
+
+        Examples:
+            >>> run = xc.read("model.nc").isel(scenario=0, member=0, lat=2, lon=2)
+            >>> gauge = xc.read("radar.nc").isel(lat=0, lon=0)
+            >>> temperature = xc.read("temperature.nc")
+            >>> adjusted = run.cascade.adjust_bias(
+            ...     gauge, temperature=temperature, reference=(2001, 2020)
+            ... )
+            >>> list(adjusted)
+            ['pr', 'tas']
         """
         from xcascade.prepare.bias import adjust_bias
 
@@ -147,20 +164,11 @@ class PreparationMethods(AccessorBase):
 
 def _open_runs(runs: Any) -> Source | dict[tuple[str, str], tuple[Source, Source | None]]:
     """Runs as one Dataset, or as rain and temperature by scenario and member."""
-    from xcascade.ensemble.members import Notes, records
-    from xcascade.io.common.read_options import ReadOptions
-    from xcascade.io.grids.catalog import NoRuns, catalog
-    from xcascade.io.read import read_with
+    from xcascade.ensemble.members import open_members
 
     if isinstance(runs, xr.Dataset | xr.DataArray):
-        return runs
-    try:
-        index = catalog(runs)
-    except NoRuns:
-        return read_with(runs, ReadOptions(lazy=True))
-    if len(index.runs()) == 1 and index.df["uri"].nunique() <= 2:
-        return read_with(list(index.df["uri"]), ReadOptions(lazy=True))
-    notes = Notes()
-    found = records(index, "tas", ReadOptions(), notes)
-    notes.give()
-    return {(run.scenario, run.member): (run.rain, run.temperature) for run in found}
+        # A scenario "historical" has to be joined to the others first.
+        scenarios = runs["scenario"].values if "scenario" in runs.dims else ()
+        if "historical" not in map(str, scenarios):
+            return runs
+    return {(run.scenario, run.member): (run.rain, run.temperature) for run in open_members(runs)}

@@ -1,243 +1,384 @@
-"""Quantile delta mapping (Cannon et al. 2015) of whole series, as arrays over (cell, day)."""
+"""The method of `adjust_bias`, on plain arrays: rain first, then the temperature of its days.
 
-import threading
+The cascade splits a day by its amount and its temperature, so the two must fit together:
+
+1. Rain is mapped season by season, which puts heavy days in the observed time of year.
+2. Temperature is shifted by its mean bias in each month.
+3. It is then mapped season by season and apart for seven classes of days, from the heaviest to the
+   dry ones. That makes heavy days as warm as the observed ones.
+
+Both mappings are quantile delta mapping (Cannon et al. 2015, J. Climate 28, 6938-6959), whose
+loops are in `kernels/series/quantile_mapping.py`. Nothing is random, and cells are independent.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from xcascade.cf.time_axis import TimeAxis
+from xcascade.errors import IncompleteDataWarning, ModelBiasWarning, warn
+from xcascade.kernels.series.quantile_mapping import (
+    LEFT_OUT,
+    RankedDays,
+    classify_days,
+    map_rain,
+    map_temperature,
+    rank_days,
+)
+from xcascade.prepare.days import (
+    LEAST_YEARS,
+    SEASON_MONTHS,
+    SEASONS,
+    Span,
+    describe_shortfall,
+    find_seasons,
+)
 
-Span = tuple[int, int]
+# Observations with fewer wet days have no distribution to map to.
+LEAST_WET_DAYS = 30
+# The ranks at which a season's classes end, counted from its heaviest observed day. Lighter wet
+# days and dry days are two more classes. The top is fine because the very heaviest days are often
+# cooler than other heavy days: with a tenth of the wet days as the top class, the 1-hour depth of
+# 2 years came out up to 10 % high (benchmarks/bias_adjustment.py today).
+_CLASS_RANKS = (4, 12, 36, 108, 324)
+# Days are ranked among those of 30 years, the usual length of a climate period, and never
+# among fewer than 10.
+_BLOCK_YEARS, _LEAST_BLOCK_YEARS = 30, 10
+# Runs that end in the 2090s, or go on past them, are cut as if they ended in this year.
+_CENTURY_END = 2100
+# K², summed over a season's months. It keeps a ratio of variances finite for a constant series.
+_LEAST_VARIANCE = 1.0
+# The series of this many cells fit into a processor's cache.
+_BATCH_CELLS = 8
+# No model of the right place is 5 times too wet or too dry, but wrong units are. A season counts
+# only if its difference is over a tenth of the observed annual rain.
+_DOUBTFUL_FACTOR, _DOUBTFUL_SHARE = 5, 0.1
 
-LEAST_YEARS = 5
-_LEAST_WET_DAYS = 30
-_WINDOW_YEARS, _FEWEST_WINDOW_YEARS = 30, 10
-# Days beyond the last quantile take its factor; the few largest alone would give a noisy one.
-_RAIN_QUANTILES = np.append(np.arange(1, 500) / 500, 0.999)
-_TEMPERATURE_QUANTILES = np.arange(1, 100, 2) / 100
-# Ratios of amounts below this share of a heavy day are noise.
-_TRACE = 0.02
-# A rise is multiplied by at most this many times the factor of heavy days.
-_MOST_FACTOR = 2
-# xsdba sets xarray's global options while it works.
-_ONE_AT_A_TIME = threading.Lock()
 
+class _Calendar(NamedTuple):
+    """The year and the month of each day of a series."""
 
-@dataclass(frozen=True)
-class CalendarDays:
-    """The number, year and month of each day of a series."""
-
-    number: np.ndarray
     year: np.ndarray
     month: np.ndarray
 
-    @classmethod
-    def of(cls, axis: TimeAxis) -> "CalendarDays":
-        return cls(axis.first_day + np.arange(axis.days), *axis.dates()[:2])
+    def find_days(self, years: Span) -> list[np.ndarray]:
+        """For each season, the positions of its days in `years`."""
+        days = np.arange(*np.searchsorted(self.year, [years[0], years[1] + 1]), dtype=np.uint32)
+        seasons = find_seasons(self.month[days])
+        return [days[seasons == season] for season in range(len(SEASONS))]
+
+    def sum_by_month(self, values: np.ndarray) -> np.ndarray:
+        """Totals over (cell, month of the year), from values over (cell, day)."""
+        starts = np.flatnonzero(np.diff(self.month, prepend=0))
+        totals = np.zeros((12, len(values)))
+        np.add.at(totals, self.month[starts] - 1, np.add.reduceat(values, starts, 1, float).T)
+        return totals.T
 
 
 @dataclass(frozen=True)
 class MappingPlan:
-    """What all cells of one variable share."""
+    """What all cells share.
 
-    rain: bool
+    Attributes:
+        reference: The years in which the model is fitted to the observations.
+        model_axis: The days of the model.
+        observed_axis: The days of the observations, which lie within `reference`.
+        model_years: The years in which the model has time stamps.
+        kinds: The names of the model's variables, "pr" first.
+        observed_kinds: Those of them that were observed, in the same order.
+    """
+
     reference: Span
     model_axis: TimeAxis
-    observed_axis: TimeAxis  # within the reference
-    model_years: np.ndarray  # those with time stamps
+    observed_axis: TimeAxis
+    model_years: tuple[int, ...]
+    kinds: tuple[str, ...]
+    observed_kinds: tuple[str, ...]
 
     # Made on use, or they would travel to the workers with every run.
     @cached_property
-    def model(self) -> CalendarDays:
-        return CalendarDays.of(self.model_axis)
+    def model(self) -> _Calendar:
+        return _Calendar(*self.model_axis.dates()[:2])
 
     @cached_property
-    def observed(self) -> CalendarDays:
-        return CalendarDays.of(self.observed_axis)
+    def observed(self) -> _Calendar:
+        return _Calendar(*self.observed_axis.dates()[:2])
+
+    @cached_property
+    def observed_days(self) -> list[np.ndarray]:
+        return self.observed.find_days(self.reference)
+
+    @cached_property
+    def blocks(self) -> list[list[np.ndarray]]:
+        """For each block of years and each season, the model's days. The reference comes last."""
+        return [
+            self.model.find_days(years) for years in cut_blocks(self.model_years, self.reference)
+        ]
+
+    @cached_property
+    def reference_days(self) -> slice:
+        """Where the reference lies on the model's axis."""
+        return slice(*np.searchsorted(self.model.year, [self.reference[0], self.reference[1] + 1]))
+
+    @cached_property
+    def model_in_reference(self) -> _Calendar:
+        return _Calendar(*(part[self.reference_days] for part in self.model))
 
 
-def shortfall(values: np.ndarray, months: np.ndarray, *, rain: bool) -> str | None:
-    """Why one series cannot stand for a climate, or None if it can."""
-    known = ~np.isnan(values)
-    if known.sum() < 0.95 * 360 * LEAST_YEARS:
-        return f"values for {known.sum() / 365.25:.1f} years, where {LEAST_YEARS} are needed"
-    counts = np.bincount(months[known], minlength=13)[1:]
-    if counts.min() < counts.max() / 2:
-        return (
-            f"{counts.min()} days in month {counts.argmin() + 1} against {counts.max()} in month "
-            f"{counts.argmax() + 1}, where all seasons are needed alike"
+def cut_blocks(years: Sequence[int], reference: Span) -> list[Span]:
+    """The blocks of years whose days are ranked together, in the order in which they are written.
+
+    The change between two blocks is kept exactly. So the reference is one block, and each unbroken
+    stretch of other years is cut into blocks of 30, counted back from its end or from 2100: that
+    gives the usual periods 2071-2100, 2041-2070 and 2011-2040.
+
+    A block of under 10 years is widened to the 30 nearest. Such blocks come first, so that the
+    years which they borrow are written again by their own block.
+    """
+    others = np.array([year for year in years if not reference[0] <= year <= reference[1]])
+    blocks, widened = [], []
+    for stretch in np.split(others, np.flatnonzero(np.diff(others) > 1) + 1) if others.size else []:
+        end = _CENTURY_END if stretch[-1] > _CENTURY_END - 10 else stretch[-1]
+        numbers = (end - stretch) // _BLOCK_YEARS
+        for number in np.unique(numbers):
+            block = stretch[numbers == number]
+            if block.size >= _LEAST_BLOCK_YEARS:
+                blocks.append((int(block[0]), int(block[-1])))
+            else:
+                nearest = sorted(years, key=lambda year: abs(year - block.mean()))[:_BLOCK_YEARS]
+                widened.append((min(nearest), max(nearest)))
+    return [*widened, *blocks, reference]
+
+
+def adjust_block(*arrays: np.ndarray, plan: MappingPlan) -> np.ndarray:
+    """The adjusted variables over (kind, day, *cells).
+
+    Args:
+        *arrays: Whole series over (day, *cells): the model's `plan.kinds`, then the observed
+            `plan.observed_kinds`. Observations have length 1 along dimensions that share them.
+        plan: What all cells share.
+    """
+    shape, kinds = arrays[0].shape, len(plan.kinds)
+    result = np.full((kinds, shape[0], prod(shape[1:])), np.nan, np.float32)
+    lost: set[str] = set()
+    is_doubtful = False
+    for start in range(0, result.shape[2], _BATCH_CELLS):
+        cells = np.arange(start, min(start + _BATCH_CELLS, result.shape[2]))
+        series = [_take_series(values, cells, shape[1:]) for values in arrays]
+        model = dict(zip(plan.kinds, series, strict=False))
+        observed = dict(zip(plan.observed_kinds, series[kinds:], strict=True))
+        rain = _Training.pair(model["pr"], observed["pr"], plan)
+        usable = rain.usable & ((rain.observed > 0).sum(axis=1) >= LEAST_WET_DAYS)
+        is_doubtful |= (usable & _differ_widely(rain)).any()
+        if not usable.all():
+            if not np.isnan(model["pr"][~usable]).all():
+                lost.add("rain")
+            cells = cells[usable]
+            model, observed = ({k: v[usable] for k, v in d.items()} for d in (model, observed))
+            rain = _Training.pair(model["pr"], observed["pr"], plan)
+        if cells.size:
+            adjusted = _adjust_cells(model, observed, rain, plan, lost)
+            for position, kind in enumerate(plan.kinds):
+                result[position][:, cells] = adjusted[kind].T
+    if lost:
+        warn(
+            f"The {min(lost)} of some cells is NaN: in {plan.reference[0]}-{plan.reference[1]} "
+            f"they have no observations, or share with them under {LEAST_YEARS} years, too few "
+            f"days of a season or under {LEAST_WET_DAYS} wet days.",
+            kind=IncompleteDataWarning,
         )
-    if rain and (wet := (values > 0).sum()) < _LEAST_WET_DAYS:
-        return f"{wet} wet days, where {_LEAST_WET_DAYS} are needed"
-    return None
+    if is_doubtful:
+        warn(
+            f"In some cells, model and observed rain differ over {_DOUBTFUL_FACTOR}-fold in a "
+            "season. They are adjusted all the same, but the model's change may not apply there.",
+            "Check the units and the place of both.",
+            kind=ModelBiasWarning,
+            advice="Check that the climate runs are those of this place.",
+        )
+    return result.reshape(kinds, *shape)
 
 
-def adjusted(model: np.ndarray, observed: np.ndarray, plan: MappingPlan) -> np.ndarray:
-    """`model` without its bias; NaN in cells where either has a `shortfall`."""
-    result = np.full(model.shape, np.nan, np.float32)
-    cells, truths, trainings = [], [], []
-    for cell, (own, truth) in enumerate(zip(model, observed, strict=True)):
-        truth, training = _shared_years(own, truth.astype(float), plan)
-        if not (
-            shortfall(truth, plan.observed.month, rain=plan.rain)
-            or shortfall(own[training], plan.model.month[training], rain=plan.rain)
-        ):
-            cells.append(cell)
-            truths.append(truth)
-            trainings.append(training)
-    if cells:
-        adjust = _rain if plan.rain else _temperature
-        values = np.ascontiguousarray(model[cells], float)
-        result[cells] = adjust(values, np.array(truths), np.array(trainings), plan)
-    return result
+def _take_series(values: np.ndarray, cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A copy over (cell, day) of some flat `cells`, from values over (day, *shape)."""
+    by_cell = np.broadcast_to(np.moveaxis(values, 0, -1), (*(shape or (1,)), len(values)))
+    return np.ascontiguousarray(by_cell[np.unravel_index(cells, shape or (1,))], np.float32)
 
 
-def _shared_years(
-    own: np.ndarray, truth: np.ndarray, plan: MappingPlan
-) -> tuple[np.ndarray, np.ndarray]:
-    """The observations, and which of the model's days count, in the years that both span."""
-    ours, theirs = plan.model.year[~np.isnan(own)], plan.observed.year[~np.isnan(truth)]
-    first, last = (1, 0)
-    if ours.size and theirs.size:
-        first, last = max(ours[0], theirs[0]), min(ours[-1], theirs[-1])
-    inside, training = ((first <= d.year) & (d.year <= last) for d in (plan.observed, plan.model))
-    return np.where(inside, truth, np.nan), training & ~np.isnan(own)
+class _Training(NamedTuple):
+    """One variable of some cells, in the years that model and observations both span.
+
+    Attributes:
+        is_shared: Over (cell, day of the model's reference): whether the day counts.
+        observed: The observations over (cell, day), NaN in other years.
+        observed_counts: The observed days that count, over (cell, month).
+        model_means: The model's mean over (cell, month).
+        observed_means: The observed mean over (cell, month).
+        model_variances: The model's variance about that mean, over (cell, month).
+        observed_variances: The same of the observations.
+        usable: For each cell, whether both have enough days in all seasons.
+    """
+
+    is_shared: np.ndarray
+    observed: np.ndarray
+    observed_counts: np.ndarray
+    model_means: np.ndarray
+    observed_means: np.ndarray
+    model_variances: np.ndarray
+    observed_variances: np.ndarray
+    usable: np.ndarray
+
+    @classmethod
+    def pair(cls, model: np.ndarray, observed: np.ndarray, plan: MappingPlan) -> "_Training":
+        """From whole series. A model that warms must not be compared with other years."""
+        sides = (model[:, plan.reference_days], observed)
+        calendars = (plan.model_in_reference, plan.observed)
+        masks = [~np.isnan(values) for values in sides]
+        firsts, lasts = [], []
+        for mask, calendar in zip(masks, calendars, strict=True):
+            firsts.append(calendar.year[mask.argmax(axis=1)])
+            lasts.append(calendar.year[-1 - mask[:, ::-1].argmax(axis=1)])
+        first, last = np.max(firsts, axis=0)[:, None], np.min(lasts, axis=0)[:, None]
+        counts, means, variances = [], [], []
+        for values, mask, calendar in zip(sides, masks, calendars, strict=True):
+            mask &= (first <= calendar.year) & (calendar.year <= last)
+            counts.append(calendar.sum_by_month(mask))
+            counted, days = np.where(mask, values, np.float32(0)), np.maximum(counts[-1], 1)
+            means.append(calendar.sum_by_month(counted) / days)
+            variances.append(calendar.sum_by_month(counted**2) / days - means[-1] ** 2)
+        usable = [not any(map(describe_shortfall, cell)) for cell in zip(*counts, strict=True)]
+        observed = np.where(masks[1], observed, np.float32(np.nan))
+        return cls(masks[0], observed, counts[1], *means, *variances, np.array(usable, bool))
+
+    def rank_shared_days(
+        self, reference: RankedDays, values: np.ndarray, classes: np.ndarray, plan: MappingPlan
+    ) -> RankedDays:
+        """The model's ranked days of the `reference`, without those that do not count."""
+        if self.is_shared.all():
+            return reference
+        classes = classes.copy()
+        classes[:, plan.reference_days][~self.is_shared] = LEFT_OUT
+        return rank_days(values, classes, reference.days)
 
 
-def _rain(
-    model: np.ndarray, truth: np.ndarray, training: np.ndarray, plan: MappingPlan
-) -> np.ndarray:
-    heavy = np.sort(np.where(training, model, 0), axis=1)[:, -10, None]
-    # Lifting the traces keeps their order and bounds their ratios.
-    lifted = np.maximum(model, (model + _TRACE * heavy) / 2)
-    lifted += 1e-7 * heavy * _wetness(model, plan.model)
-    trained = np.where(training, lifted, np.nan)
-    dry_share = (truth == 0).sum(axis=1) / (~np.isnan(truth)).sum(axis=1)
-    # One limit for all years, so that the number of wet days changes as the model's does.
-    limit = [
-        np.nanquantile(row, share) if share else 0
-        for row, share in zip(trained, dry_share, strict=True)
-    ]
-    least = np.where(truth > 0, truth, np.inf).min(axis=1, keepdims=True)
-    mapped = _mapped(np.maximum(truth, least), trained, lifted, plan)
-    # Rounded, or a gauge's many days of just 0.1 mm would come out on both sides of that.
-    wet = np.maximum(mapped.round(2), least)
-    return np.where(lifted <= np.array(limit)[:, None], 0, wet)
-
-
-def _wetness(model: np.ndarray, days: CalendarDays) -> np.ndarray:
-    """From 0 to 1, to order equal amounts: the dry days beside most rain turn wet first."""
-    padded = np.pad(np.nan_to_num(model), ((0, 0), (2, 2)))
-    around = padded[:, 1:-3] + padded[:, 3:-1] + (padded[:, :-4] + padded[:, 4:]) / 4
-    return around / (1 + around) + 1e-3 * _scattered(days)
-
-
-def _scattered(days: CalendarDays) -> np.ndarray:
-    """Distinct numbers from 0 to 1 that follow from the date alone."""
-    return days.number * (5**0.5 - 1) / 2 % 1
-
-
-def _temperature(
-    model: np.ndarray, truth: np.ndarray, training: np.ndarray, plan: MappingPlan
-) -> np.ndarray:
-    distinct = model + 1e-7 * _scattered(plan.model)
-    mapped = _mapped(truth, np.where(training, distinct, np.nan), distinct, plan)
-    year, month = plan.model.year - plan.model.year[0], plan.model.month
-    inside = (plan.reference[0] <= plan.model.year) & (plan.model.year <= plan.reference[1])
-    for row, shift in zip(mapped, mapped - model, strict=True):
-        # Every other year is shifted by as much as the reference, which keeps any warming.
-        excess = shift - _means(np.where(inside, shift, np.nan), month)[month]
-        row -= np.where(inside, 0, _means(excess, year)[year])
-    return mapped
-
-
-def _means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    known = ~np.isnan(values)
-    totals = np.bincount(groups, np.where(known, values, 0))
-    return totals / np.maximum(np.bincount(groups, known), 1)
-
-
-def _windows(plan: MappingPlan) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Years that are adjusted together, and the years among whose days they are ranked."""
-    years = plan.model_years
-    inside = (plan.reference[0] <= years) & (years <= plan.reference[1])
-    others = years[~inside]
-    windows = [(years[inside], years[inside])]
-    for decade in np.unique((others - 1) // 10):
-        centre = 10 * decade + 5.5
-        near = others[abs(others - centre) < _WINDOW_YEARS - 5]
-        if near.size < _FEWEST_WINDOW_YEARS:
-            near = years
-        nearest = near[np.argsort(abs(near - centre), kind="stable")[:_WINDOW_YEARS]]
-        own = others[(others - 1) // 10 == decade]
-        # The last 30 years go together: they are the period most often asked for.
-        last = others[others > others[-1] - _WINDOW_YEARS]
-        windows.append((own, last if last.size == _WINDOW_YEARS and own[0] in last else nearest))
-    return windows
-
-
-def _mapped(
-    truth: np.ndarray, trained: np.ndarray, model: np.ndarray, plan: MappingPlan
-) -> np.ndarray:
-    """Rain is mapped over the whole year, temperature month by month."""
-    seasons = [np.arange(1, 13)] if plan.rain else list(np.arange(1, 13))
-    own, theirs = ([np.isin(d.month, s) for s in seasons] for d in (plan.model, plan.observed))
-    windows = [[np.isin(plan.model.year, years) for years in pair] for pair in _windows(plan)]
-    ranked = [season & among for season in own for _, among in windows]
-    reference = [season & windows[0][0] for season in own]
-    samples = _rows(model, ranked)
-    found = _by_xsdba(
-        _rows(truth, theirs),
-        _rows(trained, reference),
-        samples.reshape(len(model), len(seasons), len(windows), -1),
-        rain=plan.rain,
-    ).reshape(samples.shape)
-    result = np.full(model.shape, np.nan)
-    for row, chosen in enumerate(ranked):
-        days = np.flatnonzero(chosen)
-        kept = np.flatnonzero(windows[row % len(windows)][0][days])
-        result[:, days[kept]] = found[:, row, kept]
-    return result
-
-
-def _rows(values: np.ndarray, masks: list[np.ndarray]) -> np.ndarray:
-    """The days of each mask, over (cell, mask, day), filled up with NaN."""
-    rows = np.full((len(values), len(masks), max(chosen.sum() for chosen in masks)), np.nan)
-    for row, chosen in enumerate(masks):
-        rows[:, row, : chosen.sum()] = values[:, chosen]
-    return rows
-
-
-def _by_xsdba(
-    truth: np.ndarray, trained: np.ndarray, samples: np.ndarray, *, rain: bool
-) -> np.ndarray:
-    """The steps of `xsdba.QuantileDeltaMapping`, whose own training compiles in every process."""
-    nodes, kind = (_RAIN_QUANTILES, "*") if rain else (_TEMPERATURE_QUANTILES, "+")
-    wanted, own = (
-        xr.DataArray(_quantiles(values, nodes), dims=("cell", "season", "quantiles"))
-        for values in (truth, trained)
+def _differ_widely(rain: _Training) -> np.ndarray:
+    """For each cell, whether a season's model rain is so far off that a mistake is likely."""
+    model, observed = (
+        means[:, SEASON_MONTHS - 1].sum(axis=2) for means in (rain.model_means, rain.observed_means)
     )
-    unranked = (~np.isnan(samples)).sum(axis=-1, keepdims=True) < 2
-    values = xr.DataArray(
-        np.where(unranked, np.arange(samples.shape[-1]), samples),
-        dims=("cell", "season", "window", "time"),
-    )
-    with _ONE_AT_A_TIME:
-        from xsdba import utils
-
-        ranks, at = utils.rank(values, pct=True), xr.DataArray(nodes, dims="quantiles")
-        corrections = utils.get_correction(own, wanted, kind)
-        factors = utils.interp_on_quantiles(ranks, at, corrections)
-        found = utils.apply_correction(values, factors, kind)
-        if rain:
-            # Where the model was all but dry, the factor is huge and must not multiply a rise.
-            heavy = corrections.isel(quantiles=np.searchsorted(nodes, [0.99, 0.999]))
-            excess = (factors - _MOST_FACTOR * heavy.min("quantiles")).clip(min=0)
-            found -= excess * (values - utils.interp_on_quantiles(ranks, at, own)).clip(min=0)
-    return np.where(unranked, np.nan, found.transpose(*values.dims).values)
+    larger, smaller = np.maximum(model, observed), np.minimum(model, observed)
+    matters = larger - smaller > _DOUBTFUL_SHARE * observed.sum(axis=1, keepdims=True)
+    return (matters & (larger > _DOUBTFUL_FACTOR * smaller)).any(axis=1)
 
 
-def _quantiles(values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    return np.moveaxis(np.nanquantile(values, nodes, axis=-1), 0, -1)
+def _find_class_ends(wet_share: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """The shares of a season's days at which the classes of wet days end, over (cell, class).
+
+    Args:
+        wet_share: The observed share of wet days in each cell.
+        days: How many observed days of the season have rain and temperature.
+    """
+    wet_share, days = wet_share[:, None], np.maximum(days, 1)[:, None]
+    ends = np.hstack([np.divide(_CLASS_RANKS, days), wet_share])
+    # A class that would leave only a few wet days over takes them in, and so for the dry days.
+    least = _CLASS_RANKS[0] / days
+    ends = np.where(ends > wet_share - least, wet_share, ends)
+    return np.where(ends > 1 - least, 1.0, ends)
+
+
+def _find_monthly_shifts(temperature: _Training) -> np.ndarray:
+    """The K to add over (cell, month), so that each month has the observed mean after the mapping.
+
+    The mapping stretches a season by about s, the observed standard deviation of days divided by
+    the model's. So a month's mean is set to its observed distance from the season's, divided by s.
+    """
+    shifts = np.empty(temperature.model_means.shape, np.float32)
+    for months in SEASON_MONTHS - 1:
+        observed, model = (
+            np.maximum(sum(variances[:, month] for month in months), _LEAST_VARIANCE)
+            for variances in (temperature.observed_variances, temperature.model_variances)
+        )
+        season = sum(temperature.observed_means[:, month] for month in months) / len(months)
+        for month in months:
+            distance = (temperature.observed_means[:, month] - season) / np.sqrt(observed / model)
+            shifts[:, month] = season + distance - temperature.model_means[:, month]
+    return shifts
+
+
+def _adjust_cells(
+    model: dict[str, np.ndarray],
+    observed: dict[str, np.ndarray],
+    rain: _Training,
+    plan: MappingPlan,
+    lost: set[str],
+) -> dict[str, np.ndarray]:
+    """Each variable over (cell, day), for cells whose `rain` can be adjusted.
+
+    "temperature" is added to `lost` if that of a cell cannot.
+    """
+    adjusted = {kind: np.full(model[kind].shape, np.nan, np.float32) for kind in observed}
+    # The class of a day follows from its rain, so an observed temperature counts only with it.
+    lacks_rain = np.isnan(rain.observed)
+    temperatures = {
+        kind: _Training.pair(model[kind], np.where(lacks_rain, np.nan, observed[kind]), plan)
+        for kind in plan.observed_kinds[1:]
+    }
+    shifted = {}
+    for kind, training in temperatures.items():
+        shifts = _find_monthly_shifts(training)
+        shifted[kind] = model[kind] + shifts.take(plan.model.month - 1, axis=1)
+    least_amounts = np.where(rain.observed > 0, rain.observed, np.inf).min(axis=1).astype(float)
+
+    one_class, observed_one_class = (np.zeros(d["pr"].shape, np.uint8) for d in (model, observed))
+    classes, observed_classes = one_class.copy(), observed_one_class.copy()
+    for season, observed_days in enumerate(plan.observed_days):
+        blocks = [rank_days(model["pr"], one_class, days[season]) for days in plan.blocks]
+        trained = rain.rank_shared_days(blocks[-1], model["pr"], one_class, plan)
+        truth = rank_days(rain.observed, observed_one_class, observed_days)
+        for block in blocks:
+            map_rain(block, trained, truth, least_amounts, adjusted["pr"])
+
+        for kind, training in temperatures.items():
+            wet_days = (rain.observed[:, observed_days] > 0).sum(axis=1)
+            days = training.observed_counts[:, SEASON_MONTHS[season] - 1].sum(axis=1)
+            ends = _find_class_ends(wet_days / truth.starts[:, LEFT_OUT], days)
+            classify_days(truth, ends, observed_classes)
+            observed_by_class = rank_days(training.observed, observed_classes, observed_days)
+            by_class = []
+            for block in blocks:
+                classify_days(block, ends, classes)
+                by_class.append(rank_days(shifted[kind], classes, block.days))
+            trained = training.rank_shared_days(by_class[-1], shifted[kind], classes, plan)
+            for block in by_class:
+                map_temperature(block, trained, observed_by_class, adjusted[kind])
+
+    for kind, training in temperatures.items():
+        adjusted[kind][~training.usable] = np.nan
+        if not np.isnan(model[kind][~training.usable]).all():
+            lost.add("temperature")
+    _complete_temperatures(adjusted, model)
+    return adjusted
+
+
+def _complete_temperatures(adjusted: dict[str, np.ndarray], model: dict[str, np.ndarray]) -> None:
+    """Add the kinds of temperature that were not observed, and put all of them in order.
+
+    One that was not observed moves with the first that was, which keeps the model's daily range.
+    Mapped apart, a minimum can pass the maximum: the two are then swapped, and widened to the mean.
+    """
+    leader = next((kind for kind in adjusted if kind != "pr"), None)
+    for kind in model.keys() - adjusted.keys():
+        adjusted[kind] = model[kind] + (adjusted[leader] - model[leader] if leader else 0)
+    if leader is None:
+        return
+    if {"tasmin", "tasmax"} <= adjusted.keys():
+        low, high = adjusted["tasmin"], adjusted["tasmax"]
+        crossed = low > high
+        low[crossed], high[crossed] = high[crossed], low[crossed]
+    for kind, lies_beyond in (("tasmin", np.greater), ("tasmax", np.less)):
+        if {kind, "tas"} <= adjusted.keys():
+            where = lies_beyond(adjusted[kind], adjusted["tas"])
+            np.copyto(adjusted[kind], adjusted["tas"], where=where)

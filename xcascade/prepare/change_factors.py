@@ -20,8 +20,6 @@ import xarray as xr
 from xcascade.cf.find import (
     Source,
     coordinate_role,
-    find_temperature,
-    identify_variable,
     temperature_kinds,
 )
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
@@ -34,15 +32,16 @@ from xcascade.prepare.days import (
     SOUND_YEARS,
     Span,
     checked_years,
+    count_by_month,
     cut_to_years,
     describe_shortfall,
-    find_class_ends,
     find_seasons,
     label_days,
+    list_temperatures,
     refuse_shortfall,
     sum_to_days,
 )
-from xcascade.prepare.nearest_cells import onto_cells
+from xcascade.prepare.nearest_cells import check_max_distance, onto_cells
 from xcascade.prepare.screening import warn_of_outlying_days
 
 # One run, or all runs of one Dataset: its rain, and its temperature if that lies apart.
@@ -53,6 +52,12 @@ _TRACE = 0.05
 # The heaviest 1 % of a season's days, and at least 10 days, share one factor. The few largest
 # alone would give a factor that is mostly chance.
 _TOP_SHARE, _LEAST_BAND_DAYS = 0.01, 10
+# Heavy, moderate, light and dry days each take their own warming. These are the shares of a
+# season's wet days, counted from the heaviest, at which the first three classes end.
+_CLASS_ENDS = np.array([0.1, 0.4, 1.0])
+# A class with fewer days joins the next. With a day-to-day standard deviation of 3 K, the mean of
+# 20 days has a standard error of 0.7 K.
+_LEAST_CLASS_DAYS = 20
 # With a stated warming: the exceedance shares among wet days at which the rise is whole, and at
 # which it has faded to nothing. In seven EURO-CORDEX runs, the median wet day does not rise.
 _WHOLE_RISE, _NO_RISE = 0.05, 0.5
@@ -85,8 +90,7 @@ def apply_change(
         hints: What the gauge's data does not say itself.
     """
     spans = checked_years(reference, "reference"), checked_years(period, "period")
-    if not isinstance(max_distance, Real) or not float(max_distance) >= 0:
-        raise InputError(f"max_distance is {max_distance}; give it in km, as 0 or more.")
+    check_max_distance(max_distance)
     gauge = _read_gauge(source, temperature, hints)
     check_seasons(gauge["pr"])
     if isinstance(runs, xr.Dataset | xr.DataArray):
@@ -144,10 +148,7 @@ def check_seasons(rain: Series) -> None:
 def _read_gauge(source: Source, temperature: Source | None, hints: Hints) -> dict[str, Series]:
     """Daily rain, and each kind of temperature on the same days and cells."""
     rain = sum_to_days(normalise_rain(source, hints, daily=None))
-    holder = source if temperature is None else temperature
-    kinds = temperature_kinds(holder)
-    if temperature is not None and not kinds:
-        kinds = [identify_variable(find_temperature(temperature, None)[0]) or "tas"]
+    holder, kinds = list_temperatures(source, temperature)
     temperatures = {kind: temperature_for(rain, holder, kind, hints) for kind in kinds}
     if all(not days.lazy and days.data.isnull().all() for days in temperatures.values()):
         raise InputError(
@@ -323,11 +324,12 @@ def _move_cell(
         for valid in [~np.isnan(days).any(axis=0)]
     ]
     has_rain = ~np.isnan(gauge[0])
-    if any(map(describe_shortfall, [gauge_months[has_rain], *(month for _, month in runs)])):
+    valid_months = [gauge_months[has_rain], *(month for _, month in runs)]
+    if any(describe_shortfall(count_by_month(month)) for month in valid_months):
         if has_rain.any():
             warn(
-                f"Some runs or gauges have under {LEAST_YEARS} years of values in a season, so "
-                "their days are NaN.",
+                f"Some runs or gauges have under {LEAST_YEARS} years of values, or too few in a "
+                "season, so their days are NaN.",
                 kind=IncompleteDataWarning,
             )
         return moved
@@ -405,9 +407,8 @@ class SeasonChange:
             bands = _measure_factors(before[0], after[0], wet_before)
             rain = RainChange(wet_before, wet_after / wet_before, *bands)
 
-        fewest_wet = min(wet_before, wet_after)
-        ends = find_class_ends(fewest_wet, min(before.shape[1], after.shape[1]))
-        ends = np.minimum(ends / max(fewest_wet, 1e-9), 1)
+        wet_days = min(wet_before * before.shape[1], wet_after * after.shape[1])
+        ends = np.where(_CLASS_ENDS * wet_days < _LEAST_CLASS_DAYS, 0.0, _CLASS_ENDS)
         mean_warming = after[1:].mean(axis=1, dtype=float) - before[1:].mean(axis=1, dtype=float)
         by_class = _average_classes(after, ends * wet_after)
         by_class -= _average_classes(before, ends * wet_before)
@@ -446,16 +447,16 @@ def _measure_factors(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Change factors by quantile, from a run's rain in falling order in two periods.
 
-    The wet days are cut into bands of exceedance share: the top 1 %, then up to 2, 4, 8 % and so
-    on. A band's factor is its mean rain after, divided by its mean rain before. Means of bands
+    The wet days are cut into bands of exceedance share: the top 1 %, then up to 2, 4, 8, 12 %
+    and so on. A band's factor is its mean rain after, divided by its mean rain before. Means of bands
     are far steadier than single quantiles, and keep the change of the total.
 
     Returns:
         The centre of each band, as the geometric mean of its exceedance shares, and its factor.
     """
     top = max(_TOP_SHARE, _LEAST_BAND_DAYS / min(before.size, after.size))
-    inner = top * 2.0 ** np.arange(8)
-    edges = np.array([0, *inner[1.5 * inner < wet_share], wet_share])
+    inner = top * np.array([1, 2, *range(4, 100, 4)])
+    edges = np.array([0, *inner[inner + top < wet_share], wet_share])
 
     def sum_bands(rain: np.ndarray) -> np.ndarray:
         running = np.append(0, np.cumsum(rain, dtype=float)) / rain.size
@@ -466,10 +467,16 @@ def _measure_factors(
 
 
 def _average_classes(days: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Mean temperatures over (kind, class) of `days` in falling order of rain; NaN if empty."""
+    """Mean temperatures over (kind, class) of `days`, which are in falling order of rain.
+
+    A class with too few days for a mean is NaN.
+    """
     classes = np.split(days[1:], np.round(ends * days.shape[1]).astype(int), axis=1)
-    with np.errstate(invalid="ignore"):
-        return np.stack([part.sum(axis=1, dtype=float) / part.shape[1] for part in classes], axis=1)
+    means = np.full((len(days) - 1, len(classes)), np.nan)
+    for position, part in enumerate(classes):
+        if part.shape[1] >= _LEAST_CLASS_DAYS / 2:
+            means[:, position] = part.mean(axis=1, dtype=float)
+    return means
 
 
 def _keep_temperatures_in_order(moved: np.ndarray, gauge: np.ndarray, kinds: list[str]) -> None:

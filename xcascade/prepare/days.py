@@ -1,8 +1,8 @@
 """Daily rain and temperature, season by season.
 
 `adjust_bias` and `apply_change` both compare two climates in each season. This file has what they
-share: cutting a record to some years, judging whether it can stand for a climate, the classes of
-days whose temperature is treated apart, and the labels of the result.
+share: cutting a record to some years, judging whether it can stand for a climate, and the labels of
+the result.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.find import Source, find_rain, find_time
+from xcascade.cf.find import Source, find_rain, find_temperature, find_time, temperature_kinds
 from xcascade.cf.series import Series, label_result, rain_attrs
 from xcascade.cf.stamps import decode_stamps, place_stamps, stamps_to_array
 from xcascade.cf.time_axis import DAY
@@ -22,18 +22,11 @@ from xcascade.errors import InputError
 Span = tuple[int, int]
 
 SEASONS = ("December to February", "March to May", "June to August", "September to November")
-# Years of valid days that each season needs, and years under which a warning is given.
-LEAST_YEARS, SOUND_YEARS = 5, 10
+SEASON_MONTHS = np.array([[12, 1, 2], [3, 4, 5], [6, 7, 8], [9, 10, 11]])
+# Years of valid days: what a record needs in all, in each season, and to pass without a warning.
+LEAST_YEARS, LEAST_SEASON_YEARS, SOUND_YEARS = 5, 4, 10
 # A year counts as whole with 95 % of the 360 days of the shortest calendar.
 DAYS_A_YEAR = 0.95 * 360
-
-# The cascade splits a day by its amount and its temperature, so days have a temperature change by
-# class: heavy, moderate, light and dry. These are the shares of a season's wet days, counted from
-# the heaviest, at which the first three end.
-CLASS_ENDS = (0.1, 0.4, 1.0)
-# A class with fewer days joins its neighbour. With a day-to-day standard deviation of 3 K, the
-# mean of 20 days has a standard error of 0.7 K.
-_LEAST_CLASS_DAYS = 20
 
 _STATISTICS = {"tas": "mean", "tasmin": "minimum", "tasmax": "maximum"}
 
@@ -45,6 +38,14 @@ def checked_years(years: Any, name: str) -> Span:
     if not (are_whole and 1 <= years[0] <= years[1] < 10**5):
         raise InputError(f"{name}={years!r} must be a first and a last year, like (1971, 2000).")
     return int(years[0]), int(years[1])
+
+
+def list_temperatures(source: Source, temperature: Source | None) -> tuple[Source, list[str]]:
+    """The data that holds the temperatures, given apart or beside the rain, and their kinds."""
+    if temperature is None:
+        return source, temperature_kinds(source)
+    kinds = temperature_kinds(temperature) or [find_temperature(temperature, None)[1] or "tas"]
+    return temperature, kinds
 
 
 def find_seasons(months: np.ndarray) -> np.ndarray:
@@ -94,26 +95,30 @@ def _sum_block(block: np.ndarray, per_day: int) -> np.ndarray:
     return steps.sum(axis=1, dtype=np.float64).astype(np.float32)
 
 
-def describe_shortfall(months: np.ndarray) -> str | None:
-    """Why some valid days cannot stand for a climate, or None if they can.
+def count_by_month(months: np.ndarray) -> np.ndarray:
+    """How many of some days fall in each month, from January to December."""
+    return np.bincount(months, minlength=13)[1:]
+
+
+def describe_shortfall(counts: np.ndarray) -> str | None:
+    """Why a record cannot stand for a climate, or None if it can.
 
     Args:
-        months: The month of each valid day, from 1 to 12.
+        counts: Its valid days in each month, from January to December.
     """
-    if months.size < DAYS_A_YEAR * LEAST_YEARS:
-        return f"values for {months.size / 365.25:.1f} years, where {LEAST_YEARS} are needed"
-    month_numbers = np.roll(np.arange(1, 13), 1).reshape(len(SEASONS), 3)
-    counts = np.bincount(months, minlength=13)[month_numbers]
-    for season, numbers, days in zip(SEASONS, month_numbers, counts, strict=True):
-        if days.sum() < DAYS_A_YEAR / 4 * LEAST_YEARS:
+    by_season = counts[SEASON_MONTHS - 1].tolist()
+    if counts.sum() < DAYS_A_YEAR * LEAST_YEARS:
+        return f"values for {counts.sum() / 365.25:.1f} years, where {LEAST_YEARS} are needed"
+    for season, numbers, days in zip(SEASONS, SEASON_MONTHS, by_season, strict=True):
+        if sum(days) < DAYS_A_YEAR / 4 * LEAST_SEASON_YEARS:
             return (
-                f"values for {days.sum() / (365.25 / 4):.1f} years in the season from {season}, "
-                f"where each season needs {LEAST_YEARS}"
+                f"values for {sum(days) / (365.25 / 4):.1f} years in the season from {season}, "
+                f"where each season needs {LEAST_SEASON_YEARS}"
             )
-        if days.min() < days.max() / 2:
+        if min(days) < max(days) / 2:
             return (
-                f"{days.min()} days in month {numbers[days.argmin()]} against {days.max()} in "
-                f"month {numbers[days.argmax()]}, where all months of a season are needed alike"
+                f"{min(days)} days in month {numbers[np.argmin(days)]} against {max(days)} in "
+                f"month {numbers[np.argmax(days)]}, where all months of a season are needed alike"
             )
     return None
 
@@ -127,31 +132,15 @@ def refuse_shortfall(valid: np.ndarray, months: np.ndarray, subject: str) -> Non
         subject: How the message begins, such as "The gauge has".
     """
     valid = valid.reshape(len(months), -1)
-    fullest_first = np.argsort(-valid.sum(axis=0), kind="stable")
-    if all(describe_shortfall(months[valid[:, cell]]) for cell in fullest_first):
-        raise InputError(
-            f"{subject} {describe_shortfall(months[valid[:, fullest_first[0]]])}. Only whole days "
-            "count. Choose other years, or give a fuller record."
-        )
-
-
-def find_class_ends(wet_share: Any, days: Any) -> np.ndarray:
-    """The shares of a season's days at which the heavy, moderate and light class end.
-
-    Days are counted from the heaviest, and those after the last end are the dry class. A class of
-    too few days is left empty: its days go to the next one, or dry days to the light class.
-
-    Args:
-        wet_share: The share of wet days, as a number or an array.
-        days: How many days with a temperature the season has, in the same shape.
-
-    Returns:
-        The three ends, along a new last axis.
-    """
-    ends = np.multiply.outer(wet_share, CLASS_ENDS)
-    days = np.expand_dims(days, -1)
-    ends = np.where(ends * days < _LEAST_CLASS_DAYS, 0.0, ends)
-    return np.where((1 - ends) * days < _LEAST_CLASS_DAYS, 1.0, ends)
+    shortfalls = []
+    for cell in np.argsort(-valid.sum(axis=0), kind="stable"):  # the fullest first
+        shortfalls.append(describe_shortfall(count_by_month(months[valid[:, cell]])))
+        if shortfalls[-1] is None:
+            return
+    raise InputError(
+        f"{subject} {shortfalls[0]}. Only whole days count. Choose other years, or give a fuller "
+        "record."
+    )
 
 
 def label_days(

@@ -96,6 +96,12 @@ class CellMatch:
     distance: xr.DataArray | None  # km; None unless both sides have a place
 
 
+def check_max_distance(max_distance: object) -> None:
+    """Refuse what is not a distance in km."""
+    if not isinstance(max_distance, Real) or not float(max_distance) >= 0:
+        raise InputError(f"max_distance is {max_distance}; give it in km, as 0 or more.")
+
+
 def match_nearest(source: xr.DataArray, target: xr.DataArray, *, max_distance: float) -> CellMatch:
     """Match the cells of `target` to those of `source`. Only their coordinates are used.
 
@@ -103,8 +109,7 @@ def match_nearest(source: xr.DataArray, target: xr.DataArray, *, max_distance: f
     serves every cell, however far. All other dimensions of the source match by their labels.
     What cannot be matched raises `InputError`.
     """
-    if not isinstance(max_distance, Real) or not float(max_distance) >= 0:
-        raise InputError(f"max_distance is {max_distance}; give it in km, as 0 or more.")
+    check_max_distance(max_distance)
     positions, distance = _positions(source, _cells(target))
     if distance is not None and not _has_one_place(source) and (distance > max_distance).any():
         raise InputError(
