@@ -8,7 +8,7 @@ from xcascade.accessor.base import AccessorBase, check_hints
 from xcascade.errors import checked_flags
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Mapping, Sequence
     from os import PathLike
 
     from matplotlib.figure import Figure
@@ -23,15 +23,28 @@ class OutputMethods(AccessorBase):
     def write(
         self, path: str | PathLike[str], *, overwrite: bool = False, missing_as_dry: bool = False
     ) -> None:
-        """Write to ``.nc`` (CF NetCDF), ``.zarr``, ``.csv`` or ``.dat`` (a SWMM rain file).
+        """Write a result in the format that the file's ending names.
+
+        | Ending | Format |
+        |---|---|
+        | ``.nc``, ``.zarr``, ``.csv`` | CF NetCDF, a Zarr store, a table |
+        | ``.tif``, ``.gpkg`` | GeoTIFF for maps, GeoPackage for regions (extra `gis`) |
+        | ``.dat``, ``.dfs0`` | Rain for SWMM; rain for MIKE (extra `mike`) |
 
         A file appears whole or not at all. A Zarr store is written tile by tile, and the same call
         goes on with an unfinished one. An ensemble's statistics are those of the members written.
 
         Args:
-            path: The file; its ending chooses the format.
+            path: The file.
             overwrite: Replace what has this name. Default: False.
-            missing_as_dry: Allow gaps in a SWMM file, which cannot mark them. Default: False.
+            missing_as_dry: Write gaps as dry for a sewer model. Otherwise SWMM's format refuses
+                them, and MIKE's marks them. Default: False.
+
+        Examples:
+            >>> days = xc.read("model.nc").isel(scenario=0, member=0, time=slice(10))
+            >>> days.cascade.disaggregate("params.nc").cascade.write("ten_days.nc", overwrite=True)
+            >>> xr.load_dataset("ten_days.nc").pr.dims
+            ('sample', 'time', 'lat', 'lon')
         """
         from xcascade.ensemble.agreement import refresh_statistics
         from xcascade.io.write import write
@@ -40,23 +53,60 @@ class OutputMethods(AccessorBase):
             refresh_statistics(self._data), path, overwrite=overwrite, missing_as_dry=missing_as_dry
         )
 
-    def plot_change(self, *, ax: Any = None, min_agreement: float = 0.8) -> Figure:
-        """A map for each scenario, period, duration and return period, on one diverging scale.
+    def plot_change(
+        self,
+        *,
+        ax: Any = None,
+        min_agreement: float = 0.8,
+        variable: str = "change",
+        levels: int | Sequence[float] | None = None,
+        outlines: Any = None,
+        projection: Any = None,
+    ) -> Figure:
+        """Draw a map for each scenario, period, duration and return period.
 
-        Cells whose range includes zero are dotted. Stations get dots with their range, and a single
-        site a chart over duration. Of an ensemble, the median is drawn.
+        Grids and regions are drawn at their true longitude and latitude. Stations get dots with
+        their range, and a single site a chart over duration. Of an ensemble, the median is drawn.
+        Hatching marks what may be chance: in an ensemble, where `robustness` is not "robust
+        change"; in a single run, where the range of the change includes zero.
 
         Args:
-            ax: Matplotlib axes, as many as there are panels. Default: a new figure.
-            min_agreement: Cells are hatched where a smaller share (0 to 1) of the members agrees
-                in sign. Default: 0.8.
+            ax: Matplotlib's or Cartopy's axes, as many as there are panels. Default: a new figure.
+            min_agreement: The share (0 to 1) of the members that must agree in sign for a cell
+                not to be hatched. Default: 0.8, as in `robustness`.
+            variable: What to show, such as "depth", "future_return_period" or "robustness".
+                Default: "change".
+            levels: The edges of the colour steps, or about how many there are to be. Default:
+                some eight that fit the values.
+            outlines: Polygons or lines to draw on top, as a GeoDataFrame or a file (extra `gis`);
+                or a map of labels. Default: none.
+            projection: One of Cartopy's, or a code such as "EPSG:3035" (extra `gis`). Default:
+                longitude and latitude, true to scale at the map's middle.
+
+        Examples:
+            >>> run = xc.read("model.nc").isel(scenario=1, member=0, lat=slice(2), lon=slice(2))
+            >>> change = run.cascade.extreme_change(
+            ...     "params.nc", reference=(1971, 2000), periods={"far": (2071, 2100)},
+            ...     durations=["1h"], return_periods=[10], samples=2,
+            ... )
+            >>> figure = change.cascade.plot_change(variable="depth")
+            >>> figure.axes[-1].get_ylabel()
+            'Future depth (mm)'
         """
         from xcascade.plot.change import plot_change
 
-        return plot_change(self._data, ax=ax, min_agreement=min_agreement)
+        return plot_change(
+            self._data,
+            ax=ax,
+            min_agreement=min_agreement,
+            variable=variable,
+            levels=levels,
+            outlines=outlines,
+            projection=projection,
+        )
 
     def plot_change_boxes(self, *, ax: Any = None) -> Figure:
-        """The change by scenario and period as box plots over all cells and members.
+        """Draw the change by scenario and period as box plots over all cells and members.
 
         Args:
             ax: Matplotlib axes, as many as there are panels. Default: a new figure.
@@ -126,17 +176,19 @@ class OutputMethods(AccessorBase):
         )
 
     def plot_levels(self, *, ax: Any = None) -> Figure:
-        """Depth-duration-frequency curves and their ranges, as means over samples, members, cells.
+        """Draw depth-duration-frequency curves with their ranges, as means over members and cells.
 
         Args:
             ax: Matplotlib axes to draw on. Default: a new figure.
         """
-        from xcascade.plot.depth_curves import plot_levels
+        from xcascade.plot.rain import plot_levels
 
         return plot_levels(self._data, ax=ax)
 
     def plot_parameters(self, *, ax: Any = None) -> Figure:
-        """The split probabilities of the ``"classes"`` generator by temperature class.
+        """Draw the split probabilities of the ``"classes"`` generator by temperature class.
+
+        Each scale has its own panels. A class with too few splits for an estimate is left blank.
 
         Args:
             ax: Matplotlib axes, as many as there are panels. Default: a new figure.
@@ -146,7 +198,7 @@ class OutputMethods(AccessorBase):
         return plot_parameters(self._data, ax=ax)
 
     def plot_day(self, day: str | None = None, *, ax: Any = None) -> Figure:
-        """One day of one series before and after disaggregation.
+        """Draw one day of one series before and after disaggregation.
 
         Args:
             day: A date such as ``"2090-07-14"``. Default: the wettest day.
@@ -157,7 +209,7 @@ class OutputMethods(AccessorBase):
         return plot_day(self._data, day, ax=ax)
 
     def plot_validation(self, *, ax: Any = None) -> Figure:
-        """The errors in a result of `validate`, generator by generator.
+        """Draw the errors in a result of `validate`, generator by generator.
 
         Args:
             ax: Matplotlib axes, as many as there are panels. Default: a new figure.

@@ -1,7 +1,4 @@
-"""Split probabilities by temperature class.
-
-The figure of a validation: each generator's errors, and the curves behind them.
-"""
+"""Figures that look into a generator: its fitted probabilities, and the errors of a validation."""
 
 from typing import Any, NamedTuple
 
@@ -13,44 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from xcascade.errors import InputError
+from xcascade.generators.counted.counted_cascade import FEWEST_SPLITS
 from xcascade.generators.parameters import load_parameters
-from xcascade.plot.figures import COLOURS, escape, finish_figure, make_panels
+from xcascade.plot.figures import choose_style, escape, finish_figure, make_panels
 
-_SHOWN = ("temperature_class", "position", "volume_class", "split")
+_PANEL_DIMS = ("scale", "volume_class", "position")
+_CURVE_DIMS = ("split", "temperature_class")
 
-
-def plot_parameters(params: Any, *, ax: Any = None) -> Figure:
-    """A panel for each volume class and position; means over scales and cells."""
-    dataset = load_parameters(params).dataset
-    if "split_probability" not in dataset or not set(_SHOWN) <= set(
-        dataset["split_probability"].dims
-    ):
-        raise InputError(
-            f"The '{dataset.attrs['xcascade_generator']}' generator has no classes of temperature, "
-            "position and volume to draw. Fit 'classes', or look at the Dataset itself."
-        )
-    split = dataset["split_probability"]
-    split = split.mean([dim for dim in split.dims if dim not in _SHOWN]).compute()
-    names = split["temperature_class"].values.tolist()
-    classes = max(len(names) - 1, 1)
-    shape = split.sizes["volume_class"], split.sizes["position"]
-    figure, axes = make_panels(ax, *shape, (2.4, 2.3), sharex=True, sharey=True)
-    for i, volume in enumerate(split["volume_class"].values):
-        for j, position in enumerate(split["position"].values):
-            for kind, colour, marker in zip(split["split"].values, COLOURS, "ov^", strict=False):
-                own = split.isel(volume_class=i, position=j).sel(split=kind).values
-                axes[i, j].plot(own[:classes], marker=marker, color=colour, label=kind)
-                axes[i, j].axhline(own[-1], color=colour, linestyle=":", linewidth=1)
-            axes[i, j].set(title=f"{position}, {volume} volume", ylim=(0, 1))
-            axes[i, j].set_xticks(range(classes), names[:classes], rotation=45, ha="right")
-            axes[-1, j].set_xlabel("Temperature class (°C)")
-        axes[i, 0].set_ylabel("Probability (0 to 1)")
-    axes[0, 0].legend(title="Split", frameon=False, fontsize="small")
-    title = "Split probabilities by temperature; dotted: all temperatures"
-    return finish_figure(figure, dataset.attrs, ax, title)
-
-
-_ROWS = {
+_MEASURES = {
     "wet_spell_duration": "wet spell duration",
     "wet_spell_amount": "wet spell amount",
     "dry_spell_duration": "dry spell duration",
@@ -62,11 +29,12 @@ _ROWS = {
     "depth_6h": "2-year depth, 6 h",
     "warm_day_peak": "peak on unseen warm days",
 }
-_MARKERS = "osD^vP"
-_CLOSE = 10  # %
+_CLOSE = 10  # %: errors within it lie on grey
 
 
 class _Curve(NamedTuple):
+    """A measure that is drawn along one dimension, at the nearest values to `at` of the others."""
+
     name: str
     along: str
     x_label: str
@@ -81,8 +49,63 @@ _CURVES = (
 )
 
 
+def plot_parameters(params: Any, *, ax: Any = None) -> Figure:
+    """Draw the split probabilities by temperature class, as the model uses them.
+
+    There is a row of panels for each scale and volume class, and a column for each position. A
+    class with too few observed splits has no estimate of its own, and is left blank. The model
+    takes the dotted value for it. Of several cells, the mean of those with an estimate is drawn.
+    """
+    dataset = load_parameters(params).dataset
+    dims = (*_PANEL_DIMS, *_CURVE_DIMS)
+    if "split_probability" not in dataset or not set(dims) <= set(
+        dataset["split_probability"].dims
+    ):
+        raise InputError(
+            f"The '{dataset.attrs['xcascade_generator']}' generator has no classes of temperature, "
+            "position and volume to draw. Fit 'classes', or use plot_scaling."
+        )
+    dataset = dataset[[name for name in ("split_probability", "split_count") if name in dataset]]
+    dataset = dataset.compute()
+    used = dataset["split_probability"]
+    cells = [dim for dim in used.dims if dim not in dims]
+    estimated = used
+    if "split_count" in dataset:
+        estimated = used.where(dataset["split_count"].sum("split") >= FEWEST_SPLITS)
+    estimated = estimated.mean(cells).transpose(*dims)
+    overall = used.isel(temperature_class=-1).mean(cells).transpose(*dims[:-1])
+    classes = used["temperature_class"].values.tolist()
+    classes = classes[:-1] or classes  # The last is for all temperatures.
+    scales, volumes, positions = (used[dim].values for dim in _PANEL_DIMS)
+
+    rows = scales.size * volumes.size
+    figure, axes = make_panels(ax, rows, positions.size, (1.7, 1.75), sharex=True, sharey=True)
+    for (row, column), panel in np.ndenumerate(axes):
+        scale, volume = divmod(row, volumes.size)
+        for number, kind in enumerate(used["split"].values):
+            style, at = choose_style(number), (scale, volume, column, number)
+            panel.plot(estimated.values[at][: len(classes)], markersize=4, label=kind, **style)
+            panel.axhline(overall.values[at], color=style["color"], linestyle=":", linewidth=1)
+        panel.set_xticks(range(len(classes)), classes, rotation=90, fontsize="small")
+        panel.set(xlim=(-0.4, len(classes) - 0.6), ylim=(-0.04, 1.04))
+        axes[0, column].set_title(f"{positions[column]} box", fontsize="medium")
+        axes[-1, column].set_xlabel("Temperature (°C)")
+        axes[row, 0].set_ylabel(f"{scales[scale]},\n{volumes[volume]} volume (0 to 1)")
+    key: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
+    if ax is None:
+        note = f"Dotted: all temperatures. A class with under {FEWEST_SPLITS} splits is blank, and takes that."
+        handles = axes[0, 0].get_legend_handles_labels()
+        figure.legend(*handles, title=note, loc="outside lower center", ncols=3, **key)
+    else:
+        axes[0, -1].legend(title="Split", loc="upper left", bbox_to_anchor=(1, 1), **key)
+    title = "Probability of each split"
+    if np.prod([used.sizes[dim] for dim in cells]) > 1:
+        title += f", mean over {', '.join(map(str, cells))}"
+    return finish_figure(figure, dataset.attrs, ax, title)
+
+
 def plot_validation(report: xr.Dataset, *, ax: Axes | None = None) -> Any:
-    """Each generator's errors, as medians with the range of 10 to 90 % if there are many cells.
+    """Draw each generator's errors, as medians with the range of 10 to 90 % if there are many cells.
 
     Without `ax`, observed and simulated curves are drawn beside them. Returns the figure.
     """
@@ -96,63 +119,69 @@ def plot_validation(report: xr.Dataset, *, ax: Axes | None = None) -> Any:
     if "error" not in report and not curves:
         raise InputError("The report has none of the measures that are drawn; score 'spells' too.")
     if "generator" not in report.dims:
+        by_generator = [name for name in names if name.endswith(("error", "simulated"))]
         report = report.assign(
-            {n: report[n].expand_dims("generator") for n in names if n.endswith(("error", "ated"))}
+            {name: report[name].expand_dims("generator") for name in by_generator}
         )
     panels = []
     if ax is None:
-        layout = [["errors"] * 2 * ("error" in report) + [curve.name] for curve in curves]
-        mosaic: Any = layout or [["errors"]]
-        axes = plt.figure(figsize=(10, 6), layout="constrained").subplot_mosaic(mosaic)
+        left = ["errors", "errors"] if "error" in report else []
+        mosaic: Any = [[*left, curve.name] for curve in curves] or [["errors"]]
+        height = 5.4 + 0.3 * report.sizes["generator"]
+        axes = plt.figure(figsize=(9, height), layout="constrained").subplot_mosaic(mosaic)
         panels = [axes[curve.name] for curve in curves]
         ax = next(iter(axes.values()))
     for curve, panel in zip(curves, make_panels, strict=True):
         _draw_curve(report, curve, panel)
     if "error" in report:
         _draw_errors(report, ax)
-    ax.set_title(_title(report), loc="left", fontsize="medium")
-    handles = [plt.Line2D([], [], **_style(i)) for i in range(report.sizes["generator"])]
+    ax.set_title(_make_title(report), loc="left", fontsize="medium")
+    handles = [plt.Line2D([], [], **choose_style(i)) for i in range(report.sizes["generator"])]
     labels = [escape(label) for label in report["generator"].values]
     if curves:
         handles, labels = [*handles, plt.Line2D([], [], color="black", lw=2)], [*labels, "observed"]
     if panels:
-        ax.figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+        ax.figure.legend(
+            handles,
+            labels,
+            loc="outside lower center",
+            ncols=2 if max(map(len, labels)) > 22 else 4,
+            frameon=False,
+        )
     else:
-        ax.legend(handles, labels, fontsize="small")
+        ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax.figure
 
 
-def _title(report: xr.Dataset) -> str:
+def _make_title(report: xr.Dataset) -> str:
     split = {"odd and even years": "Out of sample", "in sample": "In sample"}
     parts = [split.get(report.attrs["split"], "Given series"), f"steps of {report.step} min"]
     if report["days"].size > 1:
         parts.append(f"median of {int((report['days'] > 0).sum()):,} places")
-    return ", ".join(parts + ["synthetic data"] * (report.attrs.get("synthetic") == "yes"))
-
-
-def _style(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(_MARKERS)], "marker": _MARKERS[index % len(_MARKERS)]}
+    if report.attrs.get("synthetic") == "yes":
+        parts.append("synthetic data")
+    return ", ".join(parts)
 
 
 def _draw_errors(report: xr.Dataset, ax: Axes) -> None:
     error = report["error"].transpose("generator", "measure", ...)
     known = [m for m in error["measure"].values if error.sel(measure=m).notnull().any()]
-    rows = [name for name in _ROWS if name in known] or known
+    rows = [name for name in _MEASURES if name in known] or known
     count = error.sizes["generator"]
-    for index, own in enumerate(error):
+    for index, of_generator in enumerate(error):
         for row, name in enumerate(rows):
-            values = own.sel(measure=name).values.ravel()
+            values = of_generator.sel(measure=name).values.ravel()
             if np.isfinite(values).any():
                 low, middle, high = np.nanquantile(values, [0.1, 0.5, 0.9])
                 y = row + 0.7 * ((index + 0.5) / count - 0.5)
-                ax.plot([low, high], [y, y], color=_style(index)["color"], lw=1.5)
-                ax.plot(middle, y, **_style(index))
+                ax.plot([low, high], [y, y], color=choose_style(index)["color"], lw=1.5)
+                ax.plot(middle, y, **choose_style(index))
     ax.axvspan(-_CLOSE, _CLOSE, color="0.92", zorder=0)
     ax.axvline(0, color="black", lw=0.8, zorder=1)
     for row in range(1, len(rows)):
         ax.axhline(row - 0.5, color="0.85", lw=0.5, zorder=0)
     reach = max(*np.abs(ax.get_xlim()), 2.5 * _CLOSE)
-    ax.set_yticks(range(len(rows)), [_ROWS.get(name, name.replace("_", " ")) for name in rows])
+    ax.set_yticks(range(len(rows)), [_MEASURES.get(name, name.replace("_", " ")) for name in rows])
     ax.set(xlim=(-reach, reach), ylim=(max(len(rows), 1) - 0.5, -0.5))
     ax.set_xlabel(f"simulated / observed − 1 (%); grey: within {_CLOSE} %")
     ax.tick_params(axis="y", length=0)
@@ -166,8 +195,8 @@ def _draw_curve(report: xr.Dataset, curve: _Curve, ax: Axes) -> None:
         data = data.median(cells)
     x = data[curve.along].values
     ax.plot(x, data[f"{curve.name}_observed"], color="black", lw=2)
-    for index, own in enumerate(data[f"{curve.name}_simulated"].transpose("generator", ...)):
-        ax.plot(x, own, lw=1, ms=3, **_style(index))
+    for index, simulated in enumerate(data[f"{curve.name}_simulated"].transpose("generator", ...)):
+        ax.plot(x, simulated, lw=1, ms=3, **choose_style(index))
     if curve.along != "distance":
         ticks = [tick for tick in (5, 15, 60, 360, 1440) if x.min() <= tick <= x.max()] or list(x)
         ax.set_xscale("log")

@@ -22,16 +22,16 @@ from xcascade.io.writers.files import free_bytes
 COMPRESSOR = Zstd(level=3)
 # Other chunks are wetter than those tried, and NetCDF packs less tightly.
 _MARGIN = 1.3
-_TRIED = (0.5, 0.31, 0.73)
+_TRIED = (0.5, 0.31, 0.73)  # where the chunks lie, as a share of each dimension
 _PATIENCE = 20.0  # seconds after which no further chunk is tried
 
 
-def _temporary(data: xr.Dataset) -> int:
+def _count_temporary_bytes(data: xr.Dataset) -> int:
     return temporary_bytes([array.data for array in data.data_vars.values() if array.chunks])
 
 
-def _tried(data: xr.Dataset) -> tuple[float, float]:
-    """The bytes on disk, and the seconds for one thread."""
+def _try_chunks(data: xr.Dataset) -> tuple[float, float]:
+    """Compute a few chunks, and scale up to the bytes on disk and the seconds of one thread."""
     largest = max(data.data_vars.values(), key=lambda variable: variable.size)
     values = da.asarray(largest.data)
     ratios, rates, begin = [], [], time.perf_counter()
@@ -49,10 +49,12 @@ def _tried(data: xr.Dataset) -> tuple[float, float]:
             break
     # The first chunk also pays for compilation.
     seconds = float(np.mean(rates[1:])) * values.size
-    return max(ratios) * data.nbytes, seconds + reading * _temporary(data) / max(staging.size, 1)
+    return max(ratios) * data.nbytes, seconds + reading * _count_temporary_bytes(data) / max(
+        staging.size, 1
+    )
 
 
-def _time(seconds: float) -> str:
+def _format_seconds(seconds: float) -> str:
     for length, unit in ((86400, "days"), (3600, "h"), (60, "min")):
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"
@@ -61,27 +63,31 @@ def _time(seconds: float) -> str:
 
 def estimate_size(data: xr.Dataset, path: Path, threads: int) -> str:
     """What a dry run prints."""
-    size, seconds = _tried(data)
+    size, seconds = _try_chunks(data)
     pieces = max(da.asarray(variable.data).npartitions for variable in data.data_vars.values())
     free, threads = free_bytes(path), min(threads, pieces)
     shape = ", ".join(f"{dim} {length:,}" for dim, length in data.sizes.items())
-    room = ""
-    if needed := _temporary(data):
-        room = f"Temporary data: {describe_disk_shortage(needed, chosen_folder()) or format_bytes(needed)}\n"
-    return (
-        f"Dimensions: {shape}\n"
-        f"Size: {format_bytes(data.nbytes)}, about {format_bytes(size)} compressed; "
-        f"{format_bytes(free)} are free{'' if size * _MARGIN <= free else ', so it will not fit'}\n"
-        f"{room}Estimated time: {_time(seconds / threads)} on {threads} core{'s' * (threads > 1)}"
-    )
+    room = f"{format_bytes(free)} are free"
+    if size * _MARGIN > free:
+        room += ", so it will not fit"
+    lines = [
+        f"Dimensions: {shape}",
+        f"Size: {format_bytes(data.nbytes)}, about {format_bytes(size)} compressed; {room}",
+    ]
+    if temporary := _count_temporary_bytes(data):
+        shortage = describe_disk_shortage(temporary, chosen_folder())
+        lines.append(f"Temporary data: {shortage or format_bytes(temporary)}")
+    cores = "1 core" if threads == 1 else f"{threads} cores"
+    lines.append(f"Estimated time: {_format_seconds(seconds / threads)} on {cores}")
+    return "\n".join(lines)
 
 
 def refuse_if_too_large(data: xr.Dataset, path: Path, share: float = 1.0) -> None:
     """Refuse to start on a `share` of `data` that the disk will not hold."""
     free = free_bytes(path)
-    if share * data.nbytes > free and (size := share * _tried(data)[0] * _MARGIN) > free:
+    if share * data.nbytes > free and (size := share * _try_chunks(data)[0] * _MARGIN) > free:
         raise InputError(
-            f"{path} would take about {format_bytes(size)} of disk space, but only {format_bytes(free)} "
-            "are free. Ask for fewer samples, cells or years, or write to a larger disk; "
-            "extreme_change needs no series on disk."
+            f"{path} would take about {format_bytes(size)} of disk space, but only "
+            f"{format_bytes(free)} are free. Ask for fewer samples, cells or years, or write to a "
+            "larger disk; extreme_change needs no series on disk."
         )

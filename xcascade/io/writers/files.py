@@ -35,6 +35,7 @@ _NO_ROOM = {
     errno.EDQUOT: "the disk quota is used up",
     errno.EFBIG: "the disk allows no larger file",
 }
+_FREE_SPACE = "Free some space, or write to another disk."
 _PROBE_BYTES = 2**20
 
 
@@ -143,7 +144,7 @@ def _remove_if_abandoned(leftover: Path) -> None:
 
 @contextmanager
 def explain_full_disk(
-    result: Path, *, written_in: Path | None = None, remedy: str = "write to another disk"
+    result: Path, *, written_in: Path | None = None, remedy: str = _FREE_SPACE
 ) -> Iterator[None]:
     """Turn whatever a library raises on a full disk into an `InputError` of one line.
 
@@ -151,7 +152,7 @@ def explain_full_disk(
         result: The file or folder that the user asked for.
         written_in: A folder of partial files. HDF5 says only "HDF error" when the disk is full, so
             after an error the largest of these files is tried for room.
-        remedy: What to do, other than freeing some space.
+        remedy: What the user can do.
     """
     try:
         yield
@@ -168,9 +169,7 @@ def explain_full_disk(
                 cause = _find_lack_of_room(probe_error)
         if cause is None:
             raise
-        raise InputError(
-            f"{result} cannot be written: {cause}. Free some space, or {remedy}."
-        ) from error
+        raise InputError(f"{result} cannot be written: {cause}. {remedy}") from error
 
 
 def _find_lack_of_room(error: BaseException | None) -> str | None:

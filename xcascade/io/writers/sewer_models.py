@@ -136,10 +136,6 @@ def _fill_leap_days(gauges: _Gauges) -> tuple[np.datetime64, np.ndarray]:
 
 def _prepare_gauges(data: xr.Dataset, model: str, most_values: int, rain_format: str) -> _Gauges:
     """Check that `data` suits the sewer model, and load it."""
-    if "time" not in data.dims:
-        raise InputError(
-            f"A {model} file holds series of rain; write this result as .nc, .zarr or .csv."
-        )
     series = normalise_rain(data, daily=None)
     if series.cells.size > _MOST_GAUGES or series.data.size > most_values:
         raise InputError(

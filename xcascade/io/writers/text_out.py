@@ -1,16 +1,17 @@
-"""Names of series, and what made them, for formats that have only columns.
+"""Results as CSV, and the names and notes that every format without attributes needs.
 
-Results as CSV: a column for each series, or a row for each value of anything else.
-
-Rain files for EPA SWMM, in its standard user-prepared format.
+Rain gets a column for each series, as sewer models and spreadsheets expect. Any other result gets a
+row for each value.
 """
 
 import json
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -32,7 +33,13 @@ _ORIGIN = {
     "radius": "radius in km",
     "caution": "caution",
 }
-_LONGEST_FACT = 300
+_LONGEST_FACT = 300  # characters
+
+_MOST_VALUES = 200_000_000
+_MOST_ROWS = 10_000_000
+_MOST_COLUMNS = 16_000  # about what a spreadsheet opens
+_VALUES_AT_ONCE = 2**20
+_DESIGN_COLUMNS = {"depth": "", "depth_lower": " lower", "depth_upper": " upper"}
 
 
 def provenance(attrs: Mapping[Any, Any]) -> dict[str, str]:
@@ -53,7 +60,7 @@ def provenance_line(attrs: Mapping[Any, Any]) -> str:
 def label_series(cells: xr.DataArray) -> list[list[str]]:
     """For each element, in C order, its labels along each dimension."""
     parts = [
-        [_label(dim, value) for value in cells[dim].values]
+        [_format_label(dim, value) for value in cells[dim].values]
         for dim, size in cells.sizes.items()
         if size > 1 or (dim in cells.coords and cells[dim].dtype.kind in "OSUT")
     ]
@@ -67,7 +74,7 @@ def _name_series(cells: xr.DataArray) -> list[str]:
     return make_distinct(["_".join(labels) or "pr" for labels in label_series(cells)])
 
 
-def _label(dim: object, value: object) -> str:
+def _format_label(dim: object, value: object) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     if isinstance(value, str):
@@ -82,13 +89,6 @@ def make_distinct(names: list[str]) -> list[str]:
     return [f"{name}_{number}" for number, name in enumerate(names, 1)]
 
 
-_MOST_VALUES = 200_000_000
-_MOST_ROWS = 10_000_000
-_MOST_COLUMNS = 16_000
-_VALUES_AT_ONCE = 2**24
-_TABLE_COLUMNS = {"depth": "", "depth_lower": " lower", "depth_upper": " upper"}
-
-
 def as_text(value: object) -> object:
     """Keep a spreadsheet from running a label as a formula."""
     if isinstance(value, bytes):
@@ -97,7 +97,7 @@ def as_text(value: object) -> object:
     return f"'{value}" if risky else value
 
 
-def _check(count: int, limit: int, what: str) -> None:
+def _check_size(count: int, limit: int, what: str) -> None:
     if count > limit:
         raise InputError(
             f"A CSV file of {count:,} {what} is past the limit of {limit:,}. Select fewer cells, "
@@ -106,17 +106,18 @@ def _check(count: int, limit: int, what: str) -> None:
 
 
 def is_series(data: xr.Dataset) -> bool:
+    """Whether this is rain over time."""
     return "time" in data.dims and bool(find_candidates(data, "pr"))
 
 
-def notes_beside(path: Path) -> tuple[Path, bool]:
+def find_notes(path: Path) -> tuple[Path, bool]:
     """Where CSV on the Web looks for a table's notes, and whether those there are ours."""
     notes = path.with_name(f"{path.name}-metadata.json")
     return notes, notes.is_file() and b'"dc:creator": "xcascade"' in notes.read_bytes()
 
 
 def write_notes(data: xr.Dataset, table: str, path: Path) -> None:
-    """What made a table of series. It stands apart, since sewer models read every column."""
+    """Write what made a table of series. It stands apart, since sewer models read every column."""
     notes = {
         "@context": "http://www.w3.org/ns/csvw",
         "url": quote(table),
@@ -128,7 +129,7 @@ def write_notes(data: xr.Dataset, table: str, path: Path) -> None:
 
 
 def write_csv(data: xr.Dataset, path: Path) -> None:
-    """UTF-8 with commas; missing values are empty."""
+    """Write UTF-8 with commas; missing values are empty."""
     if "xcascade_format" in data.attrs:
         raise InputError("Parameters do not fit one table; write them as .nc or .zarr.")
     if is_series(data):
@@ -139,24 +140,28 @@ def write_csv(data: xr.Dataset, path: Path) -> None:
 
 def _write_series(data: xr.Dataset, path: Path) -> None:
     series = normalise_rain(data, daily=None)
-    _check(series.data.size, _MOST_VALUES, "values")
-    _check(series.cells.size, _MOST_COLUMNS, "columns")
+    _check_size(series.data.size, _MOST_VALUES, "values")
+    _check_size(series.cells.size, _MOST_COLUMNS, "columns")
     names = [as_text(f"{name} (mm)") for name in _name_series(series.cells)]
     axis, values = series.axis, series.data.values.reshape(series.axis.size, -1)
     if data.attrs.get("xcascade_layout") == "design_storm":
-        own = np.flatnonzero(~np.isnan(values).all(axis=1))  # A storm is no whole day.
-        stamps = pd.Index(_stamps(axis, own[0], own.size) if own.size else [], name="time")
-        pd.DataFrame(values[own], stamps, names).to_csv(path, lineterminator="\n")
+        steps = np.flatnonzero(~np.isnan(values).all(axis=1))  # A storm is no whole day.
+        stamps = pd.Index(
+            _format_stamps(axis, steps[0], steps.size) if steps.size else [], name="time"
+        )
+        pd.DataFrame(values[steps], stamps, names).to_csv(path, lineterminator="\n")
         return
-    days = max(_VALUES_AT_ONCE // (axis.steps_per_day * len(names)) // 16, 1)
+    days = max(_VALUES_AT_ONCE // (axis.steps_per_day * len(names)), 1)
     with path.open("w", encoding="utf-8", newline="") as file:
         for first in range(0, axis.days, days):
             part = values[first * axis.steps_per_day : (first + days) * axis.steps_per_day]
-            stamps = pd.Index(_stamps(axis, first * axis.steps_per_day, len(part)), name="time")
+            stamps = pd.Index(
+                _format_stamps(axis, first * axis.steps_per_day, len(part)), name="time"
+            )
             pd.DataFrame(part, stamps, names).to_csv(file, header=not first, lineterminator="\n")
 
 
-def _stamps(axis: TimeAxis, first: int, count: int) -> np.ndarray:
+def _format_stamps(axis: TimeAxis, first: int, count: int) -> np.ndarray:
     days, minutes = axis.starts(np.arange(first, first + count))
     distinct, which = np.unique(days, return_inverse=True)
     dates = np.array([f"{y:04d}-{m:02d}-{d:02d}" for y, m, d in axis.dates_of(distinct)], object)
@@ -165,19 +170,38 @@ def _stamps(axis: TimeAxis, first: int, count: int) -> np.ndarray:
 
 
 def _write_rows(data: xr.Dataset, path: Path) -> None:
-    data = data.drop_vars(
-        [name for name, v in data.variables.items() if coordinate_role(name, v) == "mapping"]
-    )
-    _check(int(np.prod([float(size) for size in data.sizes.values()])), _MOST_ROWS, "rows")
-    data, origin = data.compute(), provenance_line(data.attrs)
+    """Write a row for each value. Values by year follow in rows of their own, without a period."""
+    mappings = [name for name in data.variables if coordinate_role(name, data[name]) == "mapping"]
+    data = data.drop_vars([*mappings, "outline"], errors="ignore")
+    parts = [data]
+    if {"period", "year"} <= set(data.dims):
+        yearly = [name for name in data.data_vars if "year" in data[name].dims]
+        parts = [data.drop_dims("year"), data[yearly]]
+    rows = sum(math.prod(part.sizes.values()) for part in parts)
+    _check_size(rows, _MOST_ROWS, "rows")
+    parts = list(dask.compute(*parts))
     if data.attrs.get("xcascade_layout") == "design_table":
-        columns = {
-            f"{t:g} years{end}": data[name].sel(return_period=t, drop=True)
-            for name, end in _TABLE_COLUMNS.items()
-            if name in data
-            for t in data["return_period"].values
-        }
-        data = xr.Dataset(columns).transpose(..., "duration")
+        parts = [_spread_return_periods(parts[0])]
+    tables = [_to_table(part) for part in parts]
+    table = pd.concat(tables, ignore_index=True)
+    # A line of comment would trip every reader that expects the header first.
+    table[f"# {provenance_line(data.attrs)}"] = "-"
+    table.to_csv(path, index=False, float_format="%.7g", lineterminator="\n", encoding="utf-8")
+
+
+def _spread_return_periods(table: xr.Dataset) -> xr.Dataset:
+    """A design table as engineers print it, with a column for each return period."""
+    columns = {
+        f"{years:g} years{end}": table[name].sel(return_period=years, drop=True)
+        for name, end in _DESIGN_COLUMNS.items()
+        if name in table
+        for years in table["return_period"].values
+    }
+    return xr.Dataset(columns).transpose(..., "duration")
+
+
+def _to_table(data: xr.Dataset) -> pd.DataFrame:
+    """The coordinates and then the variables as columns, each with its unit in the heading."""
     if not data.dims:
         data = data.expand_dims("row")
     largest = max(data.data_vars.values(), key=lambda variable: variable.ndim)
@@ -187,7 +211,7 @@ def _write_rows(data: xr.Dataset, path: Path) -> None:
     for name in table.select_dtypes(exclude="number"):
         table[name] = table[name].astype(object).map(as_text)
     units = {name: data[name].attrs.get("units", "1") for name in table}
-    table.columns = [as_text(f"{k} ({u})" if u != "1" else str(k)) for k, u in units.items()]
-    # A line of comment would trip every reader that expects the header first.
-    table[f"# {origin}"] = "-"
-    table.to_csv(path, index=False, float_format="%.7g", lineterminator="\n", encoding="utf-8")
+    table.columns = [
+        as_text(str(name) if unit == "1" else f"{name} ({unit})") for name, unit in units.items()
+    ]
+    return table
