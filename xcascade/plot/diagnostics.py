@@ -93,7 +93,7 @@ def plot_parameters(params: Any, *, ax: Any = None) -> Figure:
         axes[row, 0].set_ylabel(f"{scales[scale]},\n{volumes[volume]} volume (0 to 1)")
     key: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
     if ax is None:
-        note = f"Dotted: all temperatures. A class with under {FEWEST_SPLITS} splits is blank, and takes that."
+        note = f"Dotted: all temperatures, also used for blank classes (under {FEWEST_SPLITS} splits)"
         handles = axes[0, 0].get_legend_handles_labels()
         figure.legend(*handles, title=note, loc="outside lower center", ncols=3, **key)
     else:
@@ -105,7 +105,7 @@ def plot_parameters(params: Any, *, ax: Any = None) -> Figure:
 
 
 def plot_validation(report: xr.Dataset, *, ax: Axes | None = None) -> Any:
-    """Draw each generator's errors, as medians with the range of 10 to 90 % if there are many cells.
+    """Draw each generator's errors, of many cells as medians with the range of 10 to 90 %.
 
     Without `ax`, observed and simulated curves are drawn beside them. Returns the figure.
     """

@@ -55,7 +55,7 @@ def unwrap_longitudes(lon: np.ndarray) -> np.ndarray:
 
 
 def add_outer_ring(centres: np.ndarray) -> np.ndarray:
-    """Centres over (row, column, coordinate), continued in a straight line by one cell all round."""
+    """Centres over (row, column, coordinate), continued straight on by one cell all round."""
     return np.pad(centres, ((1, 1), (1, 1), (0, 0)), "reflect", reflect_type="odd")
 
 
