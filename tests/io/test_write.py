@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 from made_up import daily
 
-from xcascade import InputError, InputWarning, __version__
+from xcascade import InputError, InputWarning, __version__, cli
+from xcascade.errors import IncompleteDataWarning
 from xcascade.io.write import write
 from xcascade.io.writers import estimate, zarr_store
 
@@ -296,3 +297,39 @@ def test_limits_of_text_formats(params, tmp_path, computes):
     for name in ("fine.csv", "fine.dat", "fine.xlsx"):
         with computes(0), pytest.raises(InputError):
             fine.cascade.write(tmp_path / name)
+
+
+def test_a_series_comes_back_from_mike_stamped_at_the_ends_of_its_steps(params, tmp_path):
+    import mikeio
+
+    data = daily(4, (2,), gaps=False, calendar="noleap", start="2004-02-27").drop_vars("lat")
+    data.pr[:] = [[5, 6], [7, np.nan], [9, 10], [0, 12]]
+    fine = data.assign_coords(lat=["Görlitz", "b"]).cascade.disaggregate(params)
+    with pytest.warns(IncompleteDataWarning, match="288 steps"), pytest.warns(match="bias"):
+        fine.cascade.write(tmp_path / "Görlitz" / "rain.dfs0")
+    stored = mikeio.read(shutil.copy(tmp_path / "Görlitz" / "rain.dfs0", tmp_path))
+    item = stored.items[0]
+    assert (item.name, item.type.name, item.unit.name) == ("Gorlitz", "Rainfall", "millimeter")
+    assert item.data_value_type.name == "StepAccumulated"
+    table = stored.to_dataframe()
+    assert table.index[0] == pd.Timestamp("2004-02-27") and not table.iloc[0].any()
+    starts = table.iloc[1:].shift(freq="-5min")
+    assert not starts.loc["2004-02-29"].any(axis=None)
+    np.testing.assert_array_equal(starts[starts.index.day != 29], fine.pr[0])
+    with pytest.warns(match="bias"):
+        fine.cascade.write(tmp_path / "dry.dfs0", missing_as_dry=True)
+    assert mikeio.read(tmp_path / "dry.dfs0").to_numpy().sum() == pytest.approx(49)
+
+
+@pytest.mark.parametrize("minutes", [5, 30])
+def test_a_storm_goes_to_mike_from_the_command_line(tmp_path, minutes):
+    import mikeio
+
+    axes = {"duration": [5, 30], "return_period": [10.0]}
+    table = xr.DataArray([[9.5], [22.4]], axes, attrs={"units": "mm"})
+    storm = table.cascade.design_storm(duration=minutes, return_period=10)
+    storm.cascade.write(tmp_path / "storm.nc")
+    assert cli.main(["export", str(tmp_path / "storm.nc"), "-o", str(tmp_path / "storm.dfs0")]) == 0
+    stored = mikeio.read(tmp_path / "storm.dfs0")
+    np.testing.assert_allclose(stored.to_numpy()[0], [0, *storm.pr.values], rtol=1e-6)
+    assert stored.time[-1] - stored.time[0] == pd.Timedelta(minutes=minutes)

@@ -77,7 +77,7 @@ class OutputMethods(AccessorBase):
             variable: What to show, such as "depth", "future_return_period" or "robustness".
                 Default: "change".
             levels: The edges of the colour steps, or about how many there are to be. Default:
-                some eight that fit the values.
+                some ten that fit the values.
             outlines: Polygons or lines to draw on top, as a GeoDataFrame or a file (extra `gis`);
                 or a map of labels. Default: none.
             projection: One of Cartopy's, or a code such as "EPSG:3035" (extra `gis`). Default:

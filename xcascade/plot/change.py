@@ -4,6 +4,7 @@ Each figure takes an ensemble's statistics anew from the members that it is give
 function as the printed tables and the files. So they agree after any selection.
 """
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -13,6 +14,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -247,16 +249,17 @@ def plot_change(
         return finish_figure(_plot_sites(layout), result.attrs, ax, title)
     else:
         size = 2.5, 0.9 + 0.22 * min(layout.place_count, 20)
-        figure, axes = _make_grid_of_panels(layout, ax, size, sharex="col", sharey=True)
+        shared = "col" if len(set(scales)) > 1 else "all"
+        figure, axes = _make_grid_of_panels(layout, ax, size, sharex=shared, sharey=True)
         note = _draw_dots(axes, layout, scales)
     for (row, column), panel in np.ndenumerate(axes):
         names = layout.name_row(layout.rows[row]), layout.name_column(layout.columns[column])
         panel.set_title("\n".join(filter(None, names)), fontsize="medium")
-    _add_colour_bars(figure, axes, layout, scales)
+    bar = _add_colour_bars(figure, axes, layout, scales)
     if ax is None:
         figure.supxlabel(note, fontsize="small", wrap=True)
-    elif note:
-        _write_below(axes[-1, 0], note)
+    elif note:  # The figure's margins are the caller's.
+        bar.set_label(f"{bar.ax.get_ylabel()}\n{textwrap.fill(note, 40)}", fontsize="small")
     return finish_figure(figure, result.attrs, ax, title)
 
 
@@ -332,13 +335,13 @@ def _draw_maps(
 
 def _add_colour_bars(
     figure: Figure, axes: np.ndarray, layout: ChangeLayout, scales: list[ScalarMappable]
-) -> None:
+) -> Colorbar:
+    """Add one bar for all panels, or one for each if their scales differ. Returns the last."""
     if len(set(scales)) > 1:
         for (_, column), panel in np.ndenumerate(axes):
-            figure.colorbar(scales[column], ax=panel, shrink=0.8, aspect=14).set_label(
-                layout.label, fontsize="small"
-            )
-        return
+            bar = figure.colorbar(scales[column], ax=panel, shrink=0.8, aspect=14)
+            bar.set_label(layout.label, fontsize="small")
+        return bar
     bar = figure.colorbar(scales[0], ax=axes, shrink=0.8, aspect=12 + 8 * len(axes))
     if layout.variable == "robustness":
         names = [name.replace(" or ", " or\n") for name in CLASSES]
@@ -346,13 +349,7 @@ def _add_colour_bars(
         bar.minorticks_off()
     else:
         bar.set_label(layout.label)
-
-
-def _write_below(panel: Axes, note: str) -> None:
-    """A note under the caller's axes, since the figure's margins are not ours."""
-    below = -34 if panel.get_xlabel() else -20  # points
-    place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
-    panel.annotate(note, (0, 0), (0, below), va="top", fontsize="small", **place)
+    return bar
 
 
 def _describe_bars(ranges: list[_Range]) -> str:

@@ -93,7 +93,9 @@ def plot_parameters(params: Any, *, ax: Any = None) -> Figure:
         axes[row, 0].set_ylabel(f"{scales[scale]},\n{volumes[volume]} volume (0 to 1)")
     key: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
     if ax is None:
-        note = f"Dotted: all temperatures, also used for blank classes (under {FEWEST_SPLITS} splits)"
+        note = (
+            f"Dotted: all temperatures, also used for blank classes (under {FEWEST_SPLITS} splits)"
+        )
         handles = axes[0, 0].get_legend_handles_labels()
         figure.legend(*handles, title=note, loc="outside lower center", ncols=3, **key)
     else:

@@ -45,14 +45,16 @@ def make_colour_scale(
 
     Args:
         values: All that the scale is to show.
-        levels: The edges of the steps, or about how many there are to be. By default about eight.
+        levels: The edges of the steps, or about how many there are to be. By default about ten.
         neutral: The value that means no change. Wetter values are green and drier ones brown. With
             None, the scale runs from yellow to blue.
         sign: -1 if it is the lower values that are wetter, as with return periods.
     """
     known = values[~np.isnan(values)]
     if levels is None or isinstance(levels, Integral):
-        edges = _fit_edges(known[np.isfinite(known)], 8 if levels is None else int(levels), neutral)
+        edges = _fit_edges(
+            known[np.isfinite(known)], 10 if levels is None else int(levels), neutral
+        )
     else:
         edges = _check_edges(levels)
     below, above = bool((known < edges[0]).any()), bool((known > edges[-1]).any())
@@ -63,7 +65,7 @@ def make_colour_scale(
         colours = colormaps["YlGnBu"](np.linspace(0.05, 0.8, centres.size))
     else:
         lower, higher = (centres < neutral).sum(), (centres >= neutral).sum()
-        shades = np.linspace(0.07, 0.42, max(lower, higher))
+        shades = np.linspace(0.06, 0.38, max(lower, higher))
         offsets = np.concatenate([-shades[:lower][::-1], shades[:higher]])
         colours = colormaps["BrBG"](0.5 + sign * offsets)
     palette = ListedColormap(colours[int(below) :][: edges.size - 1])
@@ -82,8 +84,10 @@ def _fit_edges(values: np.ndarray, count: int, neutral: float | None) -> np.ndar
         low, high = low - 1, high + 1
     if neutral is not None and values.min() < neutral < values.max():
         low, high = min(low, neutral), max(high, neutral)
-    locator = MaxNLocator(count, steps=[1, 2, 5, 10], symmetric=neutral == 0 and low < 0 < high)
-    edges = np.asarray(locator.tick_values(low, high))
+    if neutral == 0 and low < 0 < high:  # Both signs get the same reach, in steps about as fine.
+        reach = max(-low, high)
+        low, high, count = -reach, reach, round(count * min(2 * reach / (high - low), 1.5))
+    edges = np.asarray(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high))
     if neutral is not None and edges[0] < neutral < edges[-1]:
         edges = np.union1d(edges.round(9), [neutral])
     return edges
@@ -214,7 +218,7 @@ class MapPlaces(ABC):
 
 
 def _graticule_locator() -> MaxNLocator:
-    return MaxNLocator(4, steps=[1, 2, 5, 10])
+    return MaxNLocator(5, steps=[1, 2, 5, 10])
 
 
 def _name_degrees(degrees: float, sides: str) -> str:
