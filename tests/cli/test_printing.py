@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 from made_up import daily
+from made_up_maps import change, regions
 
 from xcascade import cli
+from xcascade.cli.results import print_change
 
 SPANS = "--reference 2001-2010 --periods late=2011-2020 --samples 2 -q"
 
@@ -65,3 +67,16 @@ def test_a_command_describes_what_it_reads_and_prints_ranges(run, params):
     assert "understate" in out
     status, out, _ = run(f"change model.nc -p params.nc -o d.nc {SPANS} --confidence none")
     assert status == 0 and "range" not in out and "change_lower" not in xr.load_dataset("d.nc")
+
+
+def test_regions_are_rows_and_statistics_follow_the_selection(capsys):
+    runs = change(regions().assign_coords(region=[7, 8, 9]), members=5).cascade.summarize()
+    print_change(runs.isel(member=[0, 1, 2]))
+    row = re.search(r"^9 +far 5 min +(.*)", capsys.readouterr().out, re.MULTILINE)[1]
+    fresh = change(regions(), members=5).isel(member=[0, 1, 2]).cascade.summarize()
+    cell = fresh.isel(region=2, duration=0).squeeze()
+    names = ["change_median", "climate_lower", "climate_upper", "ensemble_lower", "ensemble_upper"]
+    wanted = [f"{cell[name].item():+.0f}" for name in names]
+    assert re.findall(r"[-+\d.]+", row) == [*wanted, f"{cell.future_return_period.median():.1f}"]
+    print_change(runs.isel(member=4, region=0))
+    assert f"{runs.change.isel(member=4, region=0)[0, 0, 0]:+.0f} (" in capsys.readouterr().out

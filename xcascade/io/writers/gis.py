@@ -42,6 +42,7 @@ _PIXELS_ACROSS_REGIONS = 1000
 _UNEVENNESS = 0.02
 # A GIS opens a file with its first band.
 _FIRST_VARIABLES = ("change_median", "change", "depth")
+_LAST_IN_NAMES = ("period", "year", "duration", "return_period")
 _UNIT_SUFFIXES = {"duration": "min", "return_period": "yr"}
 
 
@@ -338,8 +339,9 @@ def _count_layers(data: xr.Dataset, names: Sequence[Hashable], dims: Sequence[Ha
 
 def _split_into_layers(data: xr.Dataset, dims: Sequence[Hashable]) -> Iterator[_Layer]:
     for name, variable in data.data_vars.items():
-        others = [dim for dim in variable.dims if dim not in dims]
-        others.sort(key=lambda dim: coordinate_role(dim, data[dim]) not in ("scenario", "run"))
+        others = [dim for dim in variable.dims if dim not in (*dims, *_LAST_IN_NAMES)]
+        others.sort(key=lambda dim: coordinate_role(dim, data[dim]) != "scenario")
+        others += [dim for dim in _LAST_IN_NAMES if dim in variable.dims]
         labels = {str(dim): list(map(_format_label, data[dim].values)) for dim in others}
         described = ("long_name", "units", "flag_values", "flag_meanings")
         attrs = {key: str(variable.attrs[key]) for key in described if key in variable.attrs}

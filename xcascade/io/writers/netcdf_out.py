@@ -91,10 +91,12 @@ def _describe_axes(
         units = {1: "m", 1000: "km"}.get(scale * crs.axis_info[0].unit_conversion_factor)
     elif crs.is_derived:
         names, units = ("grid_latitude", "grid_longitude"), "degrees"
+        # CORDEX gives no shape of the Earth, and without one GDAL ignores the rotated pole.
+        data.variables[mapping.name].attrs.setdefault("crs_wkt", crs.to_wkt())
     else:
         return
-    for axis, name in zip((y, x), names, strict=True):
-        data.variables[axis.name].attrs |= {"standard_name": name}
+    for axis, name, letter in zip((y, x), names, "YX", strict=True):
+        data.variables[axis.name].attrs |= {"standard_name": name, "axis": letter}
         data.variables[axis.name].attrs |= {"units": units} if units else {}
 
 
