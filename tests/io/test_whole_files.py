@@ -6,7 +6,9 @@ import resource
 import subprocess
 import sys
 from contextlib import contextmanager
+from unittest import mock
 
+import matplotlib.pyplot  # noqa: F401 (writes its list of fonts while there is room)
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,11 +100,13 @@ def test_the_successor_of_a_deleted_store_does_not_stay(tmp_path, monkeypatch):
 def no_room():
     """Writes past 20 kB fail in the system, as on a full disk, whatever library makes them."""
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    # An import would leave its cached bytecode cut short, and break every later run.
+    with mock.patch.object(sys, "dont_write_bytecode", True):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 @pytest.mark.parametrize(

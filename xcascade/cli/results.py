@@ -20,6 +20,7 @@ from xcascade.io.writers.files import check_free
 _MOST_ROWS = 120
 _MOST_STATIONS = 8  # Of more, the median is printed.
 _LINE_WIDTH = 100
+_RECURRENCE = "today's rain of that column will come once in so many years"
 
 # Options that do not change a result, and those that name files, which count by their stamps.
 _NO_SETTINGS = {"output", "overwrite", "workers", "scheduler", "dry_run", "quiet", "plot"}
@@ -44,7 +45,6 @@ def print_change(result: xr.Dataset) -> None:
 
     title = f"Change in % from {result.attrs.get('reference', 'the reference period')}"
     share = _name_range(result)
-    recurrence = "after how many years the reference period's rain will recur"
     result = result.squeeze([dim for dim in member_dims(result) if result.sizes[dim] == 1])
     if member_dims(result["change"]):
         result = summarize(result, ())  # anew, since stored statistics may predate a selection
@@ -54,20 +54,24 @@ def print_change(result: xr.Dataset) -> None:
         quantities = [
             _Columns("Change", climate, "+z.0f", "change_median", "climate"),
             _Columns("One more run", one_more, "+z.0f", None, "ensemble"),
-            _Columns("Return period", recurrence, ".1f", "future_return_period_median"),
+            _Columns("Return period", _RECURRENCE, ".1f", "future_return_period_median"),
         ]
     else:
         quantities = [
             _Columns("Change", f"in brackets, the {share}", "+z.0f", "change", "change"),
-            _Columns("Return period", recurrence, ".1f", "future_return_period"),
+            _Columns("Return period", _RECURRENCE, ".1f", "future_return_period"),
         ]
     _print_tables(result, title, quantities)
 
 
 def print_depths(result: xr.Dataset) -> None:
-    """Print the depths with their range."""
+    """Print the depths with their range, and of a future table also the return periods."""
     explanation = f"in brackets, the {_name_range(result)}"
-    _print_tables(result, "Depth in mm", [_Columns("Depth", explanation, ".1f", "depth", "depth")])
+    quantities = [
+        _Columns("Depth", explanation, ".1f", "depth", "depth"),
+        _Columns("Return period", _RECURRENCE, ".1f", "future_return_period"),
+    ]
+    _print_tables(result, "Depth in mm", quantities)
 
 
 def _name_range(result: xr.Dataset) -> str:

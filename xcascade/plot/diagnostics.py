@@ -133,7 +133,7 @@ def plot_validation(report: xr.Dataset, *, ax: Axes | None = None) -> Any:
         axes = plt.figure(figsize=(9, height), layout="constrained").subplot_mosaic(mosaic)
         panels = [axes[curve.name] for curve in curves]
         ax = next(iter(axes.values()))
-    for curve, panel in zip(curves, make_panels, strict=True):
+    for curve, panel in zip(curves, panels, strict=True):
         _draw_curve(report, curve, panel)
     if "error" in report:
         _draw_errors(report, ax)

@@ -24,6 +24,7 @@ def describe_for_cf(data: xr.Dataset) -> xr.Dataset:
     """A shallow copy with what CF asks of coordinates, and without the encodings of old files."""
     stacked = {index.name for index in data.indexes.values() if index.nlevels > 1}
     data = data.reset_index(list(stacked)).copy()
+    bounds = {(axis.encoding | axis.attrs).get("bounds") for axis in data.coords.values()}
     for name, variable in data.variables.items():
         kept = ("units", "calendar") if variable.dtype.kind in "MO" else ()
         if "grid_mapping" in variable.encoding:
@@ -32,7 +33,7 @@ def describe_for_cf(data: xr.Dataset) -> xr.Dataset:
         if name in data.coords:
             variable.encoding["_FillValue"] = None
             variable.attrs = _DEGREES.get(coordinate_role(name, variable), {}) | variable.attrs
-            if "standard_name" not in variable.attrs:
+            if "standard_name" not in variable.attrs and name not in bounds:
                 variable.attrs.setdefault("long_name", str(name).replace("_", " "))
         if name == "time":
             calendar = {**variable.attrs, **variable.encoding}.get("calendar", "standard")
@@ -96,8 +97,10 @@ def _describe_axes(
     else:
         return
     for axis, name, letter in zip((y, x), names, "YX", strict=True):
-        data.variables[axis.name].attrs |= {"standard_name": name, "axis": letter}
-        data.variables[axis.name].attrs |= {"units": units} if units else {}
+        attrs = data.variables[axis.name].attrs
+        attrs |= {"standard_name": name, "axis": letter} | ({"units": units} if units else {})
+        if units == "km":  # GDAL would take an axis X for longitude, and subtract 360 from it.
+            del attrs["axis"]
 
 
 def _choose_chunks(variable: xr.Variable) -> tuple[int, ...]:

@@ -30,6 +30,7 @@ _ORIGIN = {
     "bias_adjustment": "bias adjustment",
     "confidence": "confidence",
     "months": "months",
+    "windows": "windows",
     "radius": "radius in km",
     "caution": "caution",
 }
@@ -39,7 +40,12 @@ _MOST_VALUES = 200_000_000
 _MOST_ROWS = 10_000_000
 _MOST_COLUMNS = 16_000  # about what a spreadsheet opens
 _VALUES_AT_ONCE = 2**20
-_DESIGN_COLUMNS = {"depth": "", "depth_lower": " lower", "depth_upper": " upper"}
+_DESIGN_COLUMNS = {
+    "depth": "",
+    "depth_lower": " lower",
+    "depth_upper": " upper",
+    "future_return_period": " future return period",
+}
 
 
 def provenance(attrs: Mapping[Any, Any]) -> dict[str, str]:
