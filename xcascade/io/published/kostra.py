@@ -1,4 +1,9 @@
-"""KOSTRA-DWD-2020: a file for each duration, with a row for each cell of 5 km."""
+"""KOSTRA-DWD-2020, the German design rainfall of DWD.
+
+There is a file for each duration, with a row for each cell of 5 km. A cell's INDEX_RC is
+1000 * row + column, counted from the north-west corner. The columns HN_010A, RN_010A and UC_010A
+hold the 10-year depth in mm, the same in l/(s ha), and its tolerance in %.
+"""
 
 import csv
 import re
@@ -9,20 +14,34 @@ import xarray as xr
 
 from xcascade.cf.find import coordinate_role
 from xcascade.cf.grid import Gridded, lat_lon
-from xcascade.errors import InputError, warn
-from xcascade.io.published.layouts import number
+from xcascade.errors import IncompleteDataWarning, InputError, warn
+from xcascade.io.published.headings import read_number
+from xcascade.io.published.layouts import MM_PER_MINUTE_OF_YIELD
 
-_WEST, _NORTH, _SIDE, _CELLS = 3_600_000, 3_800_000, 5_000, 300  # in EPSG:3035
+# The grid in EPSG:3035: its edges and the side of a cell in m, and its rows and columns.
+_WEST, _NORTH, _SIDE, _CELLS = 3_600_000, 3_800_000, 5_000, 300
 _HEADER = re.compile(r'^[ ;,\t"]*index_rc"? *([;,\t|]| ).*', re.IGNORECASE | re.MULTILINE)
 _COLUMN = re.compile(r"(hn|rn|uc)_(\d+)a(?:_kog)?")
 _INDEX = re.compile(r'[ ;,\t"]*(\d{1,6})\b')
 
 
-def is_kostra(text: str) -> bool:
+def has_cells(text: str) -> bool:
+    """Whether a text has a row for each cell. DWD's file of the curves' parameters has too."""
     return bool(_HEADER.search(text[:2000]))
 
 
-def cell_index(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+def has_depths(text: str) -> bool:
+    """Whether a text is one of the StatRR files."""
+    header = _HEADER.search(text[:2000])
+    return bool(header and re.search(r"[hr]n_\d+a", header[0], re.IGNORECASE))
+
+
+def no_depths(name: str) -> InputError:
+    """The error for a file that has cells, but no depths."""
+    return InputError(f"{name} has INDEX_RC but no column such as HN_010A. Use DWD's StatRR files.")
+
+
+def locate_cells(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     """INDEX_RC of the cells that hold the places; -1 outside the grid."""
     import pyproj
 
@@ -32,19 +51,21 @@ def cell_index(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     return (1000 * np.where(inside, row, 0) + np.where(inside, column, -1)).astype(np.int32)
 
 
-def depths(files: Iterable[tuple[str, str]], cells: Gridded | None, label: str) -> xr.DataArray:
+def read_depths(
+    files: Iterable[tuple[str, str]], cells: Gridded | None, label: str
+) -> xr.DataArray:
     """From the names and texts of files: the depths of the cell in which each place lies."""
-    index = _wanted(cells)
+    index = _locate_places(cells)
     wanted = None if index is None else set(index.values.ravel().tolist())
     tables: dict[int, xr.Dataset] = {}
     for name, text in files:
-        own = re.findall(r"(?<![a-z])d(\d{4,5})(?!\d)", name, re.IGNORECASE)
-        if not own or not int(own[-1]):
+        durations = re.findall(r"(?<![a-z])d(\d{4,5})(?!\d)", name, re.IGNORECASE)
+        if not durations or not (minutes := int(durations[-1])):
             raise InputError(
                 f"{name} has KOSTRA's column INDEX_RC, but its name does not tell the duration. "
                 "Keep DWD's name, such as StatRR_KOSTRA-DWD-2020_D00060.csv for 60 minutes."
             )
-        table = _table(name, text, wanted, minutes := int(own[-1]))
+        table = _read_file(name, text, wanted, minutes)
         if not tables.setdefault(minutes, table).equals(table):
             raise InputError(f"{label} has different files for {minutes} min. Keep one.")
     whole = xr.concat(list(tables.values()), "duration", join="outer").sortby("duration")
@@ -66,17 +87,19 @@ def depths(files: Iterable[tuple[str, str]], cells: Gridded | None, label: str) 
         )
     if lacking.any():
         warn(
-            f"{label} has no depths for {lacking.sum():,} of {lacking.size:,} places; they are NaN."
+            f"{label} has no depths for {lacking.sum():,} of {lacking.size:,} places; they are NaN.",
+            kind=IncompleteDataWarning,
         )
     found = whole.reindex(cell=np.unique(index)).sel(cell=index).rename(cell="kostra_cell")
     depth = found["depth"]
     if "tolerance" in found:
         margin = depth * found["tolerance"] / 100
         depth = depth.assign_coords(lower=depth - margin, upper=depth + margin)
-    return depth.assign_attrs(source="KOSTRA-DWD-2020", years="1951-2020")
+    return depth.assign_attrs(source="KOSTRA-DWD-2020", years="1951-2020", windows="sliding")
 
 
-def _wanted(cells: Gridded | None) -> xr.DataArray | None:
+def _locate_places(cells: Gridded | None) -> xr.DataArray | None:
+    """INDEX_RC of each place, with the places' coordinates; None if they have no position."""
     if cells is None or (place := lat_lon(cells)) is None:
         return None
     lat, lon = xr.broadcast(*place)
@@ -90,10 +113,11 @@ def _wanted(cells: Gridded | None) -> xr.DataArray | None:
         )
         and name != "kostra_cell"
     }
-    return xr.DataArray(cell_index(lat.values, lon.values), coords, lat.dims)
+    return xr.DataArray(locate_cells(lat.values, lon.values), coords, lat.dims)
 
 
-def _table(name: str, text: str, wanted: set[int] | None, minutes: int) -> xr.Dataset:
+def _read_file(name: str, text: str, wanted: set[int] | None, minutes: int) -> xr.Dataset:
+    """`depth` and `tolerance` of one duration, for the `wanted` cells or else for all."""
     header = _HEADER.search(text)
     assert header
     lines = text[header.end() :].split("\n")
@@ -112,29 +136,30 @@ def _table(name: str, text: str, wanted: set[int] | None, minutes: int) -> xr.Da
             columns.setdefault(match[1], {})[float(match[2])] = place
     kind, key = "hn" if "hn" in columns else "rn", names.index("index_rc")
     if kind not in columns:
-        raise InputError(
-            f"{name} has INDEX_RC but no column such as HN_010A. Use DWD's StatRR files."
-        )
+        raise no_depths(name)
     if wanted is not None and ("DWD-2010" in name or not ("uc" in columns or "2020" in name)):
         raise InputError(
             f"{name} seems to be of KOSTRA-DWD-2010R, whose INDEX_RC counts other cells. Use "
             "KOSTRA-DWD-2020, or write your cell's depths as a table of one place."
         )
     rows = [row for row in rows if row[key:] and row[key].isdecimal()]
-    last = max(place for own in columns.values() for place in own.values())
+    last = max(place for places in columns.values() for place in places.values())
     if odd := [row for row in rows if len(row) <= last or any(row[len(names) :])]:
         raise InputError(f"{name}: the row of INDEX_RC {odd[0][key]} does not fit the header.")
     rows = [row for row in rows if not row[min(columns[kind].values())].startswith("-99")]
     cells = [int(row[key]) for row in rows]
 
-    def values(own: dict[float, int]) -> xr.DataArray:
-        found = np.array([[number(row[n]) for n in own.values()] for row in rows], float)
+    def read_columns(places: dict[float, int]) -> xr.DataArray:
+        found = np.array([[read_number(row[n]) for n in places.values()] for row in rows], float)
         if not (found >= 0).all():
             raise InputError(f"{name} has a cell that is no depth. Download it again.")
-        coords = {"duration": [minutes], "cell": cells, "return_period": list(own)}
-        return xr.DataArray(found.reshape(1, len(rows), len(own)), coords, list(coords))
+        coords = {"duration": [minutes], "cell": cells, "return_period": list(places)}
+        return xr.DataArray(found.reshape(1, len(rows), len(places)), coords, list(coords))
 
     if len(set(cells)) < len(cells):
         raise InputError(f"{name} lists an INDEX_RC twice. Keep a file for each duration.")
-    table = {"depth": values(columns[kind]) * (1 if kind == "hn" else 0.006 * minutes)}
-    return xr.Dataset(table | ({"tolerance": values(columns["uc"])} if "uc" in columns else {}))
+    to_mm = 1 if kind == "hn" else MM_PER_MINUTE_OF_YIELD * minutes
+    table = xr.Dataset({"depth": read_columns(columns[kind]) * to_mm})
+    if "uc" in columns:
+        table["tolerance"] = read_columns(columns["uc"])
+    return table
