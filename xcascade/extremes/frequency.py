@@ -41,6 +41,26 @@ def to_recurrence_interval(annual_return_period: Any) -> Any:
     return -1 / np.log1p(-1 / annual_return_period)
 
 
+def invert_depths(depths: np.ndarray, curves: np.ndarray, variates: np.ndarray) -> np.ndarray:
+    """Where rising curves reach some depths, by straight lines between and beyond their points.
+
+    Args:
+        depths: Over (..., depth).
+        curves: The depth at each of `variates`, over (..., variate).
+        variates: Two or more return periods, on a scale on which the curves are nearly straight.
+
+    Returns:
+        The variate of each depth; NaN where a curve is flat or has a gap.
+    """
+    depths, curves = (np.asarray(array, float) for array in (depths, curves))
+    is_below = curves[..., None, :] < depths[..., None]
+    left = np.minimum((is_below * np.arange(variates.size)).max(axis=-1), variates.size - 2)
+    curves = np.broadcast_to(curves, (*left.shape[:-1], variates.size))
+    low, high = (np.take_along_axis(curves, point, axis=-1) for point in (left, left + 1))
+    share = (depths - low) / np.where(high > low, high - low, np.nan)
+    return variates[left] + share * np.diff(variates)[left]
+
+
 @dataclass(frozen=True)
 class Frequency:
     """Which depths are wanted and how they are estimated.

@@ -25,7 +25,7 @@ from scipy.special import ndtri, pdtrik
 from xcascade.cf.durations import format_duration
 from xcascade.cf.series import Series
 from xcascade.errors import InputError, TableMismatchWarning, warn
-from xcascade.extremes.frequency import KOSTRA_DURATIONS, Frequency
+from xcascade.extremes.frequency import KOSTRA_DURATIONS, Frequency, invert_depths
 from xcascade.extremes.levels import levels_of_series
 from xcascade.kernels.peaks.windows import UNIT, largest_windows, summary
 
@@ -374,13 +374,10 @@ def warn_of_rare_storm(audit: xr.Dataset) -> None:
 
 def _read_return_periods(peaks: np.ndarray, row: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """Invert one row of a table. Depth is linear in T^0.1 between and beyond its columns."""
-    depths, columns = np.unique(row[np.isfinite(row)], return_index=True)
-    if depths.size < 2:
+    known = np.isfinite(row)
+    if known.sum() < 2:
         return np.full(peaks.size, np.nan)
-    reduced = periods[np.isfinite(row)][columns] ** _SHAPE
-    left = np.clip(np.searchsorted(depths, peaks) - 1, 0, depths.size - 2)
-    slopes = np.diff(reduced) / np.diff(depths)
-    return np.maximum(reduced[left] + slopes[left] * (peaks - depths[left]), 0) ** (1 / _SHAPE)
+    return np.maximum(invert_depths(peaks, row[known], periods[known] ** _SHAPE), 0) ** (1 / _SHAPE)
 
 
 def measure_completeness(rain: Series) -> xr.DataArray:

@@ -54,13 +54,11 @@ def return_levels(source: Source, frequency: Frequency, hints: Hints = NO_HINTS)
     warn_of_faults(series)
     levels = levels_of_series(series, frequency)
     _warn_of_extrapolation(frequency, series.axis.step)
-    # It stays with the depths alone, so that `match_table` knows which kind of table they are.
-    levels["depth"].attrs["windows"] = (
-        "sliding" if frequency.step_factors else format_duration(series.axis.step)
-    )
-    return label_result(
-        levels, series, "Return levels of rain", **simulation_attrs(source), **frequency.attrs()
-    )
+    # `match_table` must know which kind of table this is, also if it gets the depths alone.
+    windows = "sliding" if frequency.step_factors else format_duration(series.axis.step)
+    levels["depth"].attrs["windows"] = windows
+    attrs = simulation_attrs(source) | frequency.attrs() | {"windows": windows}
+    return label_result(levels, series, "Return levels of rain", **attrs)
 
 
 def _warn_of_extrapolation(frequency: Frequency, step: int) -> None:

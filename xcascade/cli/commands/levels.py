@@ -1,4 +1,4 @@
-"""xcascade levels"""
+"""The command `xcascade levels`: return levels of a record or of simulated rain."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""xcascade table"""
+"""The command `xcascade table`: a design table from return levels or from a change."""
 
 from typing import Annotated
 
@@ -15,7 +15,7 @@ def table(
     places: PlaceOptions,
     present: Annotated[
         str | None,
-        Option(help="Today's depths, to be scaled: your table, KOSTRA, NOAA, BoM or ECCC."),
+        Option(help="Today's depths, to be scaled: your table, KOSTRA, NOAA, BoM, ECCC, HIRDS."),
     ] = None,
     median: Annotated[
         bool, Option("--median", help="One table from the median of an ensemble.")
@@ -23,6 +23,8 @@ def table(
     overwrite: o.Overwrite = False,
 ) -> None:
     """A depth-duration-frequency table that never falls.
+
+    From a change, it also says how often today's depths will come.
 
     \b
     Examples:

@@ -236,7 +236,7 @@ def reconcile_periods(
         other = to_return_periods(headings[as_probability[0]], as_probability[0])
         commonest = years.index(min(years))
         annual = math.isclose(other[commonest].annual, years[commonest], rel_tol=0.02)
-        # HIRDS calls 1 / p the ARI. Its row of 1.58 years, which is one exceedance a year, proves it.
+        # HIRDS calls 1 / p the ARI. Its row of 1.58 years (one exceedance a year) proves it.
         if annual and re.search(r"\bari\b|recurrence", name) and round(min(years), 1) != 1.6:
             warn(
                 f"{label} gives {min(years):g} years both as the recurrence interval and as 1 / "

@@ -87,7 +87,8 @@ def read_depths(
         )
     if lacking.any():
         warn(
-            f"{label} has no depths for {lacking.sum():,} of {lacking.size:,} places; they are NaN.",
+            f"{label} has no depths for {lacking.sum():,} of {lacking.size:,} places, so they are "
+            "NaN.",
             kind=IncompleteDataWarning,
         )
     found = whole.reindex(cell=np.unique(index)).sel(cell=index).rename(cell="kostra_cell")

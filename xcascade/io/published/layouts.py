@@ -311,7 +311,7 @@ def _check_wide_table(table: _Table, header: list[str], label: str) -> None:
         )
     taken = {*table.duration_columns, *table.value_columns}
     for n in sorted(set(range(len(header))) - taken):
-        if re.search(r"\d", header[n]):
+        if re.search(r"\d", header[n]) and not _OTHER_QUANTITY.search(header[n]):
             raise InputError(f"{label} has a column '{header[n]}' that is not clear. {LAYOUT}")
         # A column without a name on the far left only counts the rows.
         if n > min(taken) and not table.names[n] and any(row[n] for row in table.body):
