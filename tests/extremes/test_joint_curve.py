@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from made_up import daily
 from scipy import stats
 
+from xcascade.errors import TableMismatchWarning
 from xcascade.extremes.estimator import Estimator
 from xcascade.extremes.frequency import Frequency
 
@@ -62,9 +63,11 @@ def test_depth_rises_and_intensity_falls(seed, wet, factors):
 def test_a_depth_does_not_depend_on_the_other_durations(gauge):
     one, many = (
         gauge[0].cascade.return_levels(durations=d, return_periods=5, confidence=0.9, **JOINT)
-        for d in ([60], [5, 60, 65, 4320])
+        for d in ([60], [5, 60, 65, 4320, 43200])
     )
     xr.testing.assert_equal(many.sel(duration=[60]), one)
+    with pytest.warns(TableMismatchWarning, match="720 h are extrapolated"):
+        gauge[0].cascade.return_levels(durations="30d", return_periods=5, **JOINT)
 
 
 def test_the_change_equals_the_two_steps(params):

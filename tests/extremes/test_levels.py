@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from xcascade import InputError, InputWarning
+from xcascade.errors import FaultyRecordWarning
 
 
 def series(seed, years=3, step=30, tips=False, gaps=False):
@@ -177,3 +178,15 @@ def test_months_count_as_a_year_whose_other_months_are_dry(method):
 def test_bad_months(months):
     with pytest.raises(InputError, match="from 1 to 12"):
         series(0).cascade.return_levels(durations="1h", return_periods=2, months=months)
+
+
+def test_a_return_period_that_is_too_long_is_called_so(gauge):
+    with pytest.raises(InputError, match=r"1e\+09 years is too long"):
+        gauge[0].cascade.return_levels(durations=60, return_periods=[2, 1e9])
+
+
+def test_a_faulty_gauge_is_warned_of(gauge):
+    rain = gauge[0].copy(deep=True)
+    rain.pr.loc["2004":"2005"] = 0
+    with pytest.warns(FaultyRecordWarning, match="2004-01"):
+        rain.cascade.return_levels(durations=60, return_periods=2)

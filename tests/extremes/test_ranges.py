@@ -8,6 +8,9 @@ import pytest
 import xarray as xr
 
 from xcascade import InputError
+from xcascade.errors import TableMismatchWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore::xcascade.errors.TableMismatchWarning")
 
 ASKED = {"durations": ["1h", "6h"], "return_periods": [2, 100]}
 
@@ -34,7 +37,9 @@ def test_the_range_follows_a_duration_that_the_joint_curve_misses(experiment):
     # A steady rain adds 10 mm to a day and 70 mm to a week, which no joint curve can follow.
     rain["pr"] = rain.pr.copy(data=rain.pr.values + 10)
     asked = {"durations": "1d", "return_periods": experiment.RETURN_PERIODS, "confidence": 0.9}
-    got = rain.cascade.return_levels(**asked, method="koutsoyiannis")
+    with pytest.warns(TableMismatchWarning, match="outside the range"):
+        got = rain.cascade.return_levels(**asked, method="koutsoyiannis")
+    assert ((got.depth < got.depth_lower) | (got.depth > got.depth_upper)).any()
     truth = experiment.true_depths(maxima + 10, "koutsoyiannis").squeeze("duration")
     assert abs(got.depth.mean("station") / truth - 1).max() > 0.1
     assert (experiment.held(got, "depth", truth) >= 83).all()
@@ -46,8 +51,10 @@ def test_ranges_nest_and_take_the_step_factors(hourly, method):
         hourly.cascade.return_levels(**ASKED, method=method, confidence=share, step_factors=factors)
         for share, factors in ((0.5, False), (0.9, False), (0.9, True))
     )
-    assert ((wide.depth_lower <= narrow.depth_lower) & (narrow.depth_lower < wide.depth)).all()
-    assert ((wide.depth < narrow.depth_upper) & (narrow.depth_upper <= wide.depth_upper)).all()
+    assert (wide.depth_lower < narrow.depth_lower).all()
+    assert (narrow.depth_lower < narrow.depth_upper).all()
+    assert (narrow.depth_upper < wide.depth_upper).all()
+    xr.testing.assert_equal(narrow.depth, wide.depth)
     np.testing.assert_allclose((raised.depth_upper / wide.depth_upper)[0, 0], 1.14)
 
 

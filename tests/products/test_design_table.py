@@ -7,7 +7,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xcascade import InputError
+from xcascade import InputError, synthetic
 from xcascade.io.published.present_depths import present_depths
 
 AXES = ("duration", "return_period")
@@ -37,6 +37,49 @@ def test_change_factors_by_hand(tmp_path):
     np.testing.assert_allclose(table.depth, wanted)
     table.cascade.write(tmp_path / "future.csv")
     np.testing.assert_allclose(present_depths(tmp_path / "future.csv"), wanted)
+
+
+def test_the_future_return_period_by_hand():
+    today = xr.DataArray([[20.0, 30, 40]], {"duration": [15], "return_period": [2, 4, 8]})
+    change = xr.full_like(CHANGE, 25.0).expand_dims(region=["north", "south"]).chunk()
+    table = change.cascade.design_table(present=today)
+    # 25, 37.5 and 50 mm: each doubling of the return period adds 12.5 mm.
+    wanted = 2 * 2 ** ((today.values - 25) / 12.5)
+    assert table.future_return_period.chunks and table.future_return_period.units == "year"
+    np.testing.assert_allclose(table.future_return_period.sel(region="south"), wanted)
+    same = (0 * CHANGE).cascade.design_table(present=today).future_return_period
+    np.testing.assert_allclose(same, [[2, 4, 8]])
+
+
+def test_tables_of_regions_and_trends(params, tmp_path):
+    runs = synthetic.ensemble((2001, 2100), shape=(1, 2), members=2).sel(scenario="rcp85")
+    labels = xr.full_like(runs.pr.isel(member=0, time=0, drop=True), 1, int)
+    result = runs.cascade.extreme_change(
+        params,
+        reference=(2001, 2030),
+        periods={"far": (2071, 2100)},
+        durations=[15, 60],
+        return_periods=[2, 10],
+        samples=1,
+        trend=True,
+        regions=labels,
+    )
+    table = result.cascade.design_table()
+    assert set(table.dims) == {*AXES, "period", "member", "region"}
+    xr.testing.assert_equal(
+        table.future_return_period, result.future_return_period.transpose(*AXES, ...)
+    )
+    median = result.cascade.design_table(median=True).future_return_period
+    np.testing.assert_allclose(median, table.future_return_period.mean("member"))
+    today = xr.DataArray([[12.0, 18], [20, 30]], {"duration": [15, 60], "return_period": [2, 10]})
+    scaled = result.cascade.design_table(present=today, median=True)
+    assert (scaled.future_return_period < scaled.return_period).all()
+    one_column = result.cascade.design_table(present=today[:, 1:], median=True)
+    np.testing.assert_allclose(one_column.future_return_period, median[:, 1:])
+    scaled.squeeze(drop=True).cascade.write(tmp_path / "future.csv")
+    np.testing.assert_allclose(
+        present_depths(tmp_path / "future.csv"), scaled.depth.squeeze(), 1e-6
+    )
 
 
 def test_no_extrapolation():

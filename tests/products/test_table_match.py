@@ -11,6 +11,8 @@ import xarray as xr
 from test_parameters import days as arithmetic_days
 
 import xcascade as xc
+from xcascade.errors import AssumptionWarning
+from xcascade.products import table_match
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
 
@@ -49,6 +51,7 @@ def test_the_stored_parameters_reproduce_the_table(record, table, matched, tmp_p
     np.testing.assert_allclose(matched.unmatched_depth, before, rtol=0.08)
     assert matched.table_error_before > 7 and abs(before / table - 1).mean() > 0.07
     np.testing.assert_allclose(matched.table_depth, table)
+    assert matched.table_windows == "5 min"
 
 
 def test_the_factors_are_reported_also_by_results(record, matched):
@@ -95,15 +98,61 @@ def test_hours_that_hold_more_than_the_days_are_refused(record, table):
         record.cascade.match_table("central_europe", hour)
 
 
+def count_depths(rain, width, years):
+    """The depths of 1, 2 and 5 years from (day, step) rain, by counting the wettest days."""
+    totals = np.cumsum(np.pad(rain, [(0, 0), (1, 0)]), axis=1, dtype=float)
+    peaks = -np.sort(-(totals[:, width:] - totals[:, :-width]).max(axis=1))
+    return peaks[[years, years // 2, years // 5]]
+
+
+def test_a_table_of_sliding_windows_gives_back_the_fixed_steps(record):
+    """The truth is rain by the minute: each wet day's total falls in a few bell-shaped showers."""
+    rng, wet = np.random.default_rng(0), record.pr.values > 5
+    totals = np.tile(record.pr.values[wet], 5)[:, None]
+    minutes = np.zeros((totals.size, 1440), np.float32)
+    for share, spread in ((0.18, 2.0), (0.22, 15.0), (0.6, 150.0)):
+        centres = rng.uniform(600, 840, totals.shape)
+        weight = share * rng.lognormal(0, 0.4, totals.shape)
+        minutes += weight * np.exp(-0.5 * ((np.arange(1440) - centres) / spread) ** 2) / spread
+    minutes *= totals / minutes.sum(axis=1, keepdims=True)
+    coords = {"duration": [5, 15, 60], "return_period": [1, 2, 5]}
+    sliding = xr.DataArray([count_depths(minutes, d, 60) for d in coords["duration"]], coords)
+    fixed = count_depths(minutes.reshape(-1, 288, 5).sum(axis=2), 1, 60)
+    assert (sliding[0] / fixed).mean() > 1.1
+    with pytest.warns(AssumptionWarning, match="sliding windows"):
+        matched = record.cascade.match_table("central_europe", sliding)
+    fine = record.cascade.disaggregate(matched, samples=10, numeric_time=True).pr
+    simulated = count_depths(fine.transpose("sample", "time").values.reshape(-1, 288), 1, 120)
+    assert (simulated / fixed).mean() == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("windows", "factors"),
+    [("sliding", [1.07, 1]), ("fixed", [1.07 / 1.14, 1]), (30, [1.07 / 1.14, 1 / 1.07])],
+)
+def test_the_user_says_which_kind_a_table_is(record, monkeypatch, windows, factors):
+    monkeypatch.setattr(table_match, "_ROUNDS", 0)
+    monkeypatch.setattr(table_match, "_DEPTH_YEARS", 24)
+    monkeypatch.setattr(table_match, "_FAR", np.inf)
+    table = xr.DataArray([[10.0], [18.0]], {"duration": [10, 60], "return_period": [2]})
+    as_simulated, converted = (
+        record.cascade.match_table("central_europe", table, windows=kind).unmatched_depth
+        for kind in ("5min", windows)
+    )
+    np.testing.assert_allclose((converted / as_simulated)[:, 0], factors)
+
+
 def test_what_cannot_be_matched(record, table):
-    for own, params, wanted, message in [
+    for days, params, wanted, message in [
         (record.expand_dims(member=["a", "b"]), "central_europe", table, "one of 'member'"),
         (record.isel(time=slice(1000)), "central_europe", table, "2.7 years"),
         (record, "central_europe", table.sel(duration=[1440]), "no depth to match"),
         (record, STORED / "format1_events.nc", table, "cannot be matched"),
     ]:
         with pytest.raises(xc.InputError, match=message):
-            own.cascade.match_table(params, wanted)
+            days.cascade.match_table(params, wanted)
+    with pytest.raises(xc.InputError, match="must be 'sliding', 'fixed', or"):
+        record.cascade.match_table("central_europe", table, windows="moving")
 
 
 def test_version_1_gives_the_bits_that_it_gave():

@@ -122,7 +122,7 @@ def match_table(
 
 
 def _settle_windows(table: xr.DataArray, windows: Duration | None) -> str:
-    """Which kind the table is: "sliding", or the length of the fixed steps that it was made from."""
+    """The table's kind: "sliding", or the length of the fixed steps that it was made from."""
     stated = table.attrs.get("windows") if windows is None else windows
     if stated is None:
         warn(

@@ -1,6 +1,7 @@
 import contextlib
 import io
 import zipfile
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xcascade import InputError, InputWarning
+from xcascade.io.published.layouts import read_rows, read_text
 from xcascade.io.published.present_depths import present_depths
 
 pytestmark = pytest.mark.filterwarnings("error::xcascade.InputWarning")
@@ -36,9 +38,9 @@ FORMS = {
     "inches below": "duration,2,10\n" + INCHES + "All depths are in inches.\n",
     "rates": "Intensity (mm/hr)\nminutes,2,10\n" + RATES,
     "rates in the corner": "D (min) / mm/h,2,10\n" + RATES,
-    "inches an hour": "Estimates (inches/hour)\nby duration for AEP:, '1/2,'1/10\n"
+    "inches an hour": "Estimates (inches/hour)\nby duration for ARI (years):, 2,10\n"
     "15-min:, 2,3\n60-min:, 1,1.5\n6-hr:, 0.33333,0.5\n\npyRunTime: 0.01\n",
-    "per cent": "Duration,50%,10% AEP\n" + PLAIN.partition("\n")[2],
+    "per cent": "Duration,39.35%,9.52% AEP\n" + PLAIN.partition("\n")[2],
     "frequencies": "Dauer,n=0.5,n=0.1\n" + PLAIN.partition("\n")[2],
     "yields": "Regenspende in l/(s·ha)\nD;2 a;10 a\n15 Min.;141,11;211,67\n1 Std.;70,556;105,83\n"
     "6 Std.;23,519;35,278\n",
@@ -50,6 +52,13 @@ FORMS = {
     "turned": "T (years),15 min,1 h,6 h\n2,12.7,25.4,50.8\n10,19.05,38.1,76.2\n",
     "long": "return_period,duration_h,depth_in\n2,.25,.5\n2,1,1\n2,6,2\n"
     "10,.25,.75\n10,1,1.5\n10,6,3\n",
+    "idf-analysis": "return period (a);2;10\nfrequency (1/a);0.5;0.1\nduration (min);;\n"
+    "15;12,7;19,05\n60;25,4;38,1\n360;50,8;76,2\n",
+    "marks": "duration*,2 years¹,10 years (mm) a)\n15 min†,12.7*,19.05 [1]\n* estimated, roughly\n"
+    "1 h (b),25.4²,38.1e\n6h,*50.8,76.2 1)\n1) from 5 years of data\nNote: provisional\n",
+    "marks and spaces": "Duration  2*  10\n15 min* 12.7 19.05¹\n1 h 25.4* 38.1\n6 h 50.8 76.2\n"
+    "* from 5 to 10 years\n",
+    "counted rows": ",duration,2,10\n0,15min,12.7,19.05\n1,1h,25.4,38.1\n2,6h,50.8,76.2\n",
     "ours": 'duration (minutes),2 years (mm),10 years (mm),"# xcascade 1; input: 3 inches.nc"\n'
     "15,12.7,19.05,-\n60,25.4,38.1,-\n360,50.8,76.2,-\n",
 }
@@ -66,7 +75,7 @@ def read(tmp_path):
 
 def assert_plain(table):
     assert table.duration.values.tolist() == [15, 60, 360]
-    assert table.return_period.values.tolist() == [2, 10]
+    np.testing.assert_allclose(table.return_period, [2, 10], rtol=2e-3)
     np.testing.assert_allclose(table, DEPTHS, rtol=1e-4)
 
 
@@ -78,6 +87,56 @@ def test_every_form_gives_the_same_depths(read, form):
     )
 
 
+@pytest.mark.parametrize(
+    "form", ["plain", "hours", "rates in the corner", "turned", "long", "idf-analysis", "clock"]
+)
+def test_the_order_of_the_columns_makes_no_difference(form):
+    rows = [line.split(";" if ";" in line else ",") for line in FORMS[form].splitlines()]
+    wanted = sorted(read_rows(rows, form))
+    assert len(wanted) == 6
+    for order in permutations(range(len(rows[0]))):
+        assert sorted(read_rows([[row[n] for n in order] for row in rows], form)) == wanted
+
+
+@pytest.mark.parametrize("label", ["up to 5 min", "≤ 5 min", "<5", "short", "5 mni", ""])
+@pytest.mark.parametrize(
+    "head", ["duration,2,10\n", "x,2 years,10 years\n", "T,2,10\nD,mm,mm\n", ""]
+)
+def test_a_row_of_depths_is_never_a_header(head, label):
+    body = ["15,11,16", "60,20,30"]
+    for place in range(3):
+        lines = [
+            *body[:place],
+            f"{label},{[7, 15, 33][place]},{[10, 22, 48][place]}",
+            *body[place:],
+        ]
+        with contextlib.suppress(InputError):
+            assert not read_text(head + "\n".join(lines), "the table")
+
+
+def test_annual_probabilities_become_intervals(read):
+    """The depth 20 + 10 ln T, as the agencies would print it."""
+    years = np.array([1.58, 2, 5, 10, 100])
+    depths = ",".join(f"{d:.3f}" for d in 20 + 10 * np.log(-1 / np.log(1 - 1 / years[1:])))
+    hirds = "".join(
+        f"{t:g},{1 / t:.3f},{20 + 10 * np.log(-1 / np.log(1 - 1 / t)):.3f}\n" for t in years
+    )
+    for text in (
+        f"by duration for AEP:, '1/2,'1/5,'1/10,'1/100\n60-min:, {depths}",
+        f"Duration,50%,20%,10%,1%\n1h,{depths}",
+        f"Annual exceedance probability\nduration,0.5,0.2,0.1,0.01\n1h,{depths}",
+        f"Time series type: Annual maximum\nduration,2,5,10,100\n1h,{depths}",
+        f"Depths (mm) :: Historical Data\nARI,AEP,1h\n{hirds}",
+    ):
+        table = read(text).sel(return_period=slice(1.1, None))
+        assert table.return_period.values.tolist() == [1.44, 2, 4.48, 5, 10, 100]
+        np.testing.assert_allclose(table[0], 20 + 10 * np.log(table.return_period), rtol=2e-3)
+        xr.testing.assert_identical(present_depths(table), table)
+    assert read("ARI,AEP,1h\n2,0.393,20\n10,0.095,30\n").values.tolist() == [[20, 30]]
+    with pytest.warns(InputWarning, match="both as the recurrence interval and as 1 / prob"):
+        assert read("ARI,AEP,1h\n2,0.5,20\n10,0.1,30\n").values.tolist() == [[20, 30]]
+
+
 def test_frames_workbooks_and_arrays(tmp_path):
     hours, spans = [0.25, 1, 6], pd.to_timedelta([15, 60, 360], "min")
     frame = pd.DataFrame(DEPTHS, pd.Index(hours, name="duration (h)"), [2, 10])
@@ -85,9 +144,11 @@ def test_frames_workbooks_and_arrays(tmp_path):
     array = xr.DataArray(DEPTHS, {"duration": spans, "return_period": [2, 10]})
     in_hours = array.assign_coords(duration=("duration", hours, {"units": "hours"}))
     in_hours.to_dataset(name="depth").to_netcdf(tmp_path / "a.nc")
+    names = ["return period (a)", "frequency (1/a)"]
+    idf = frame.set_axis(pd.MultiIndex.from_tuples([(2, 0.5), (10, 0.1)], names=names), axis=1)
     per_hour = array / xr.Variable("duration", hours)
     for source in (
-        *(frame, frame.reset_index(), frame.set_axis(spans), tmp_path / "a.xlsx"),
+        *(idf, frame, frame.reset_index(), frame.set_axis(spans), tmp_path / "a.xlsx"),
         *(array, array.T, in_hours, tmp_path / "a.nc", array.to_dataframe("depth")),
         (array / 25.4).assign_attrs(units="inches"),
         per_hour.assign_attrs(units="mm h-1"),
@@ -112,9 +173,11 @@ def test_frames_workbooks_and_arrays(tmp_path):
         (PLAIN.replace("1h", "1 hh"), "has no duration"),
         (PLAIN.replace(",10", ",10 yeras"), "not clear"),
         (PLAIN.replace("25.4", "25,4"), "differ in length"),
+        (PLAIN.replace("15min", "up to 15 min"), "the row 'up to 15 min 12.7 19.05'"),
+        (PLAIN.replace("6h", "long rain\n6h"), "the row 'long rain'"),
         (PLAIN + "60,26,39\n", "twice"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_what_cannot_be_trusted_is_refused(read, text, message):
     with pytest.raises(InputError, match=message):
@@ -149,6 +212,12 @@ def kostra_file(minutes):
 def test_kostra_cells(tmp_path):
     """The projection's origin, 52 N 10 E, is at x = 4,321 km and y = 3,210 km, atop row 118."""
     with zipfile.ZipFile(tmp_path / "all.zip", "w") as outer:
+        for name, text in {
+            "Parameter.csv": "INDEX_RC;XI\n117144;16,1",
+            "a.txt": "1,2\n5 h",
+        }.items():
+            outer.writestr(name, text)
+            (tmp_path / name).write_text(text)
         for minutes in (15, 30):
             name, inner = f"StatRR_KOSTRA-DWD-2020_D{minutes:05}.csv", io.BytesIO()
             (tmp_path / name).write_text(text := kostra_file(minutes).replace("096", "117"))
@@ -165,6 +234,8 @@ def test_kostra_cells(tmp_path):
     xr.testing.assert_identical(present_depths(table, grid), table)
     with pytest.raises(InputError, match="INDEX_RC"):
         present_depths(tmp_path)
+    with pytest.raises(InputError, match="no column such as HN_010A"):
+        present_depths(tmp_path / "Parameter.csv", grid)
     with pytest.raises(InputError, match="outside the grid"):
         present_depths(tmp_path, xr.Dataset(coords={"lat": 10.0, "lon": 52.0}))
     (tmp_path / "StatRR_KOSTRA-DWD-2010R_D0060.csv").write_text(kostra_file(60))
@@ -180,10 +251,18 @@ def test_tables_as_the_agencies_publish_them(data):
     bom = present_depths(next(folder.glob("depths_*")))
     assert bom.shape == (29, 18) and (bom.latitude, bom.longitude) == (-33.91, 151.191)
     found = bom.sel(duration=60, return_period=[0.25, 1, 1.44, 2, 4.48, 5, 10, 100, 2000])
-    assert found.values.tolist() == [16.6, 28.5, 31.7, 35.2, 41.8, 42.7, 48.7, 71.4, 104]
+    assert found.values[:6].tolist() == [16.6, 28.5, 31.7, 35.2, 41.8, 42.7]
+    np.testing.assert_allclose(found[6:], [49.19, 71.45, 104], atol=0.01)
     eccc = present_depths(next(folder.glob("idf_*")))
-    assert eccc.shape == (9, 6) and eccc.longitude == pytest.approx(-63 - 7 / 60)
-    assert (eccc.sel(hour), eccc.upper.sel(hour)) == (40.5, pytest.approx(49.6))
+    assert eccc.shape == (9, 8) and eccc.longitude == pytest.approx(-63 - 7 / 60)
+    np.testing.assert_allclose([eccc.sel(hour), eccc.upper.sel(hour)], [40.5, 49.6], atol=0.05)
+    assert eccc.sel(duration=60, return_period=1.44) == 18.7
+    hirds = present_depths(next(folder.glob("hirds_*")))
+    assert (hirds.source, hirds.windows, hirds.latitude) == ("HIRDS V4", "sliding", -43.3849)
+    assert hirds.sel(duration=60, return_period=[1, 1.44]).values.tolist() == [7.87, 8.86]
+    assert hirds.upper.sel(hour) == pytest.approx(27.3 + 1.645 * 5.0, abs=0.1)
+    idf = present_depths(folder / "idf_analysis_table_UNIX.csv")
+    assert idf.shape == (21, 11) and idf.sel(hour) == 74.46
     partial = present_depths(folder / "kostra2020_goerlitz_partial.csv")
     assert partial.count() == 19 and partial.upper.sel(hour) == pytest.approx(48.7 * 1.25)
     # Hamburg, Berlin, Offenbach and Munich
