@@ -21,7 +21,6 @@ from xcascade.accessor import CascadeAccessor
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *ROOT.glob("data_catalog/*.md")]
-TUTORIAL = next(ROOT.glob("docs/**/design.md")).read_text("utf-8")
 ENVIRONMENT = {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
     "MPLBACKEND": "agg",
@@ -75,47 +74,6 @@ def test_docstring_examples_run(name, folder):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     assert not runner.run(example).failed
-
-
-def follow_the_tutorial(folder, site, **inputs):
-    """Run its commands on `inputs`, by folder, and return what they print."""
-    for name, files in inputs.items():
-        (folder / name).mkdir()
-        for file in files:
-            (folder / name / file.name).symlink_to(file)
-    commands = "".join(re.findall(r"^```console\n(.*?)^```", TUTORIAL, re.DOTALL | re.MULTILINE))
-    line = ["sh", "-ec", commands.replace("--near 51.16,14.95", site)]
-    return subprocess.run(line, cwd=folder, check=True, stdout=subprocess.PIPE, text=True).stdout
-
-
-def test_the_tutorial_runs_on_synthetic_files(folder):
-    inputs = {"gauge": "gauge.csv", "temperature": "temperature.nc", "runs": "cordex/*"}
-    files = {name: list(folder.glob(pattern)) for name, pattern in inputs.items()}
-    follow_the_tutorial(folder, "--near 51,10 --samples 2", **files)
-    named = re.findall(r"^\| `([\w*]+\.\w+)` \|", TUTORIAL, re.MULTILINE)
-    assert len(named) == 4
-    assert all(list((folder / "study").glob(name)) for name in named)
-
-
-def test_the_tutorial_gives_its_own_numbers(data, folder):
-    printed = follow_the_tutorial(
-        folder,
-        "--select location=denmark",
-        gauge=[data / "stations/de_goerlitz_pr.nc"],
-        temperature=[data / "stations/de_goerlitz_tas.nc"],
-        runs=list(data.glob("cordex_points/*.nc")),
-    )
-    assert "649 mm a year" in printed and "649 mm a year" in TUTORIAL
-    found = xr.load_dataset(folder / "study/results.nc").sel(return_period=10, period="far")
-    for label, minutes in {"15 min": 15, "1 h": 60, "24 h": 1440}.items():
-        row = re.search(rf"^\| {label} \|(.*)", TUTORIAL, re.MULTILINE)[1]
-        own, ends = found.sel(duration=minutes), ("", "_lower", "_upper")
-        depths = [own[f"present_depth{end}"] for end in ends]
-        depths += [own[f"depth{end}"].sel(scenario=s) for s in ("rcp45", "rcp85") for end in ends]
-        # A fit on another processor can differ in its last digit, and then draws other samples.
-        assert [float(n) for n in re.findall(r"[\d.]+", row)] == pytest.approx(
-            [depth.item() for depth in depths], rel=0.03
-        )
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)

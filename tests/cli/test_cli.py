@@ -174,6 +174,7 @@ def test_the_demo(run, tmp_path):
         ("Pass stamp='end'.", "Pass --stamp end."),
         ("Pass units=, such as 'mm'.", "Pass --units, such as 'mm'."),
         ("Pass units='kg m-2' or overwrite=True", "Pass --units 'kg m-2' or --overwrite"),
+        ("Give units=[2, 3] or stamp={'a': 'B'}.", "Give --units 2,3 or --stamp a=B."),
         ("Use adjust_bias=False.", "Use --no-adjust-bias."),
         ("Read it with wet_only=True.", "Read it with --read-option wet_only=True."),
         ("'units=3.csv' and runs/units=3 lack x=1", "'units=3.csv' and runs/units=3 lack x=1"),

@@ -35,7 +35,8 @@ _COMMANDS = (
 # Such as units=, stamp='end' or overwrite=True; not within a quoted name, a path or a flag's value.
 _KEYWORD = re.compile(
     r"(?<![^\s(])(?<!--option )(?<!--select )(?<!--read-option )([a-z_]+)="
-    r"('[^']*'|\"[^\"]*\"|True|False|-?\d+(?:\.\d+)?)?(?=[\s,;:)]|\.\s|\.?$)"
+    r"('[^']*'|\"[^\"]*\"|True|False|-?\d+(?:\.\d+)?|[\[({][^\[\](){}]*[\])}])?"
+    r"(?=[\s,;:)]|\.\s|\.?$)"
 )
 
 
@@ -79,6 +80,8 @@ def spell_as_flags(message: str, flags: Collection[str]) -> str:
 
     def respell(match: re.Match[str]) -> str:
         name, value = match[1], (match[2] or "").strip("'\"")
+        if value.startswith(("[", "(", "{")):  # such as [2, 3] or {'station': 'A'}
+            value = re.sub(r"', '|, ", ",", value[1:-1]).replace("': '", "=").strip("'")
         flag = "--" + name.replace("_", "-")
         if value == "False" and f"--no-{flag[2:]}" in flags:
             return f"--no-{flag[2:]}"

@@ -405,6 +405,3 @@ def list_cells(run: xr.Dataset) -> xr.DataArray:
     """The coordinates of a run's cells, without time."""
     array = next(iter(run.data_vars.values()))
     return array.isel(time=0, drop=True).copy(data=np.zeros(array.shape[1:], bool))
-
-
-records = list_members

@@ -34,7 +34,8 @@ from xcascade.generators.parameters import Parameters, Stored, load_parameters
 from xcascade.io.common.read_options import ReadOptions, codes
 from xcascade.io.grids.catalog import Catalog
 from xcascade.io.join import on_same_cells
-from xcascade.prepare.bias import Observations, checked_years, without_bias
+from xcascade.prepare.bias import Observations, without_bias
+from xcascade.prepare.days import checked_years
 
 Select = Callable[[xr.Dataset], xr.Dataset]
 
