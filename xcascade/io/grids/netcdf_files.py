@@ -21,9 +21,9 @@ import numpy as np
 import xarray as xr
 
 from xcascade._foreign import netcdf_lock
-from xcascade.cf.values import VALID
 from xcascade.cf.netcdf import netcdf_dataset, netcdf_file
 from xcascade.cf.time_axis import CALENDARS, day_number
+from xcascade.cf.values import VALID
 from xcascade.errors import InputError, warn
 from xcascade.io.common.archives import reading
 from xcascade.io.common.read_options import OpenedSource, describe
