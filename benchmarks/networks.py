@@ -7,7 +7,7 @@ import xarray as xr
 from common import DATA
 
 from xcascade.cf.grid import great_circle_km
-from xcascade.resample.network import points
+from xcascade.resample.network import locate_cells
 
 
 def rio() -> xr.Dataset:
@@ -16,7 +16,7 @@ def rio() -> xr.Dataset:
 
 def neighbours(network: xr.Dataset) -> tuple[xr.Dataset, list[float]]:
     """The three gauges that lie closest together, and the km between them."""
-    where = points(network.pr.isel(time=0))
+    where = locate_cells(network.pr.isel(time=0))
     apart = great_circle_km(where[:, None], where)
 
     def sides(three: tuple[int, ...]) -> list[float]:

@@ -3,7 +3,8 @@
 python benchmarks/screening.py
 
 Each fault is planted in each real gauge record, at a seeded date. The records are also screened as
-they are, summed to days, and with a cloudburst added. Real model runs are searched for outlying days.
+they are, summed to days, and with a cloudburst added. Real model runs are searched for outlying
+days.
 """
 
 import re
@@ -236,7 +237,9 @@ def try_gauges() -> None:
                 )
             _, said = record_warnings(gauge.cascade.screen)
             years = np.count_nonzero(~np.isnan(days)) / days.shape[1] / 365.25
-            totals[column].append((years, flagged.sum(), shift, keeps_cloudburst(gauge, rng), "is kept" in said))
+            totals[column].append(
+                (years, flagged.sum(), shift, keeps_cloudburst(gauge, rng), "is kept" in said)
+            )
             for fault, is_found, mm in try_faults(gauge, rng):
                 found[fault, column].append(is_found)
                 lost[fault, column].append(100 * mm / np.nansum(days))

@@ -68,9 +68,8 @@ def try_dutch_summers() -> None:
     days = daily[["pr", "pr_max_1h", "tas"]].to_dataframe(["time", "station"]).reset_index()
     days = days.assign(year=days.time.dt.year, month=days.time.dt.month)
     days = days[days.month.isin(SUMMER) & (days.pr >= 5) & (days.pr_max_1h > 0)].dropna()
-    print(
-        f"{len(days):,} station-days, which warm by {regress(days, days.tas)[0]:.2f} K in 30 years\n"
-    )
+    warming = regress(days, days.tas)[0]
+    print(f"{len(days):,} station-days, which warm by {warming:.2f} K in 30 years\n")
 
     hourly = xr.load_dataset(FOLDER / "nl_knmi_hourly_pr.nc")
     temperature = xr.load_dataset(FOLDER / "nl_knmi_hourly_tas.nc").tas

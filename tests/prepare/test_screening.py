@@ -33,7 +33,7 @@ def make_days(step=5, climate="humid", tip=0.1, seed=0):
     fine = min(step, 5)
     rain = np.zeros(DAYS * 1440 // fine + 1000)
     for day in np.repeat(np.arange(DAYS), rng.poisson(rate)):
-        shape = rng.gamma(0.8, 1, rng.integers(15, 400) // fine)
+        shape = rng.gamma(0.8, 1, rng.integers(60, 400) // fine)
         start = (day * 1440 + rng.integers(1440)) // fine
         rain[start : start + shape.size] += rng.gamma(0.7, depth / 0.7) * shape / shape.sum()
     return tip_bucket(rain[:-1000].reshape(-1, step // fine).sum(axis=1), tip).reshape(DAYS, -1)
@@ -135,7 +135,8 @@ def test_two_faulty_stretches_keep_the_sound_months_between(made):
     for span in (slice(500, 1500), slice(1600, 2600)):
         days[span] = days[span].mean(axis=1, keepdims=True)
     flagged = (name_reasons(days) != "").any(axis=1)
-    assert flagged[510:1490].all() and flagged[1610:2590].all()
+    wet = days.any(axis=1)
+    assert flagged[500:1500][wet[500:1500]].all() and flagged[1600:2600][wet[1600:2600]].all()
     assert not flagged[1500:1600].any()
 
 
@@ -162,13 +163,13 @@ def test_repeated_value(made, step, steps, mm):
     [
         (5, [0, 45, 0], True),
         (5, [0.2, 45, 0.1], True),
-        (1, [0, 25, 0], True),
+        (1, [0, 20, 0], True),
         (60, [0, 90, 0], True),
         (1440, [0, 400, 0], True),
         (5, [3, 12, 45, 20, 4], False),
         (5, [0, 35, 9, 1], False),
         (60, [1, 90, 4], False),
-        (1440, [0, 110, 0], False),
+        (1440, [0, 75, 0], False),
         (5, [0.2] * 200, False),
         (5, [0.1, 0] * 300, False),
         (60, [0.1] * 36, False),

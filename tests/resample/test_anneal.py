@@ -6,7 +6,7 @@ import xarray as xr
 import xcascade as xc
 from xcascade import synthetic
 from xcascade.kernels.series.annealing import Goal, Subsets, WetDays, anneal_days
-from xcascade.resample.anneal import anneal
+from xcascade.resample.single_series import anneal
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some classes have fewer")
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xcascade as xc
-from xcascade.resample.gauge_resolution import mimic_gauge
+from xcascade.resample.single_series import mimic_gauge
 
 
 def showers(seed=0, days=4, shape=(2, 3)):

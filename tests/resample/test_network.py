@@ -69,9 +69,11 @@ def test_running_sums_equal_those_of_the_result(seed):
     days = (rng.exponential(0.5, (3, 40, 12)) * (rng.random((3, 40, 12)) < 0.3)).astype("f4")
     days[rng.random((3, 40)) < 0.1] = np.nan
     job = network_search.NetworkJob(12, (1, 4), None, None, np.ones(MEASURES), 0.15, 2.0, 5, 0)
-    seen, anneal = [], network_search.anneal
+    seen, anneal = [], network_search.anneal_station
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(network_search, "anneal", lambda s, *a: (seen.append(s), anneal(s, *a))[1])
+        patch.setattr(
+            network_search, "anneal_station", lambda s, *a: (seen.append(s), anneal(s, *a))[1]
+        )
         targets = np.full((4, MEASURES), 0.8)
         moved = network_search._anneal_station(days[0], days[1:], targets, np.uint64(seed), job)
     assert moved.size

@@ -1,4 +1,4 @@
-"""The methods of `.cascade` that compare rain with observations, or make it more like them."""
+"""The methods of `.cascade` that check observations, compare rain with them, or imitate them."""
 
 from __future__ import annotations
 
@@ -86,6 +86,12 @@ class ObservationsMethods(AccessorBase):
             durations: Of the compared depths, in minutes or as ``"1h"``. Default: one step to 6 h.
             return_periods: Of the compared depths, in years. Default: 1, 2, 5 and 10.
             **hints: What the input does not say of itself; see the class. Default: none.
+
+        Examples:
+            >>> gauge = xc.read("gauge.csv")
+            >>> report = gauge.cascade.validate(measures="autocorrelation", samples=2)
+            >>> report.error.dims
+            ('generator', 'measure')
         """
         from xcascade.validate import validate
 
@@ -117,8 +123,13 @@ class ObservationsMethods(AccessorBase):
         Args:
             resolution: The gauge's smallest amount in mm, such as 0.1.
             **hints: What the input does not say of itself; see the class. Default: none.
+
+        Examples:
+            >>> coarse = xc.read("gauge.csv").cascade.mimic_gauge(resolution=0.5)
+            >>> round(float(coarse.pr.where(coarse.pr > 0).min()), 1)
+            0.5
         """
-        from xcascade.resample.gauge_resolution import mimic_gauge
+        from xcascade.resample.single_series import mimic_gauge
 
         return mimic_gauge(self._data, resolution=resolution, hints=check_hints(hints))
 
@@ -146,8 +157,15 @@ class ObservationsMethods(AccessorBase):
                 protected. Default: 12.
             max_distance: Km that a cell may lie from the nearest observed one. Default: 50.
             **hints: What the input does not say of itself; see the class. Default: none.
+
+        Examples:
+            >>> gauge = xc.read("gauge.csv")
+            >>> days = xc.read("model.nc").pr.isel(scenario=0, member=0, lat=2, lon=3)
+            >>> fine = days.sel(time="2001").cascade.disaggregate(gauge.cascade.fit())
+            >>> fine.cascade.anneal(gauge).pr.dims
+            ('sample', 'time')
         """
-        from xcascade.resample.anneal import anneal
+        from xcascade.resample.single_series import anneal
 
         return anneal(
             self._data,
@@ -184,6 +202,13 @@ class ObservationsMethods(AccessorBase):
                 "continuity_ratio". Default: 1, 1, 0.1 and 0.1.
             spell_threshold: A step above so many mm is wet. Default: 0.15.
             **hints: What `observed` does not say of itself; see the class. Default: none.
+
+        Examples:
+            >>> observed = xc.read("radar.nc").isel(lat=0).sel(time="2001")
+            >>> days = observed.resample(time="1D").sum()
+            >>> fine = days.cascade.disaggregate(xc.read("gauge.csv").cascade.fit())
+            >>> fine.cascade.anneal_network(observed, sweeps=5).pr.dims
+            ('sample', 'time', 'lon')
         """
         from xcascade.resample.network import anneal_network
 

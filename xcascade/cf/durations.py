@@ -44,7 +44,7 @@ def to_minutes(duration: Duration) -> int:
 
 
 def list_minutes(durations: Duration | Iterable[Duration]) -> list[int]:
-    """`minutes` of one or several durations, in the given order and without repeats."""
+    """`to_minutes` of one or several durations, in the given order and without repeats."""
     if isinstance(durations, str) and durations == "standard":
         return list(STANDARD)
     if isinstance(durations, str) or not isinstance(durations, Iterable):

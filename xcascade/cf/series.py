@@ -1,4 +1,9 @@
-"""Rain in the one form that all operations work on, and the labels that results leave with."""
+"""Rain in the one form that all operations work on, and the labels that results leave with.
+
+`normalise_rain` takes any input to a `Series`: mm per step, with time first, on a regular axis of
+whole days, where what is absent is NaN. `label_result` gives a result the input's coordinates, and
+says what made it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,9 +18,7 @@ from xcascade.cf.accumulation import ecmwf_stamp, is_ecmwf, refuse_peaks
 from xcascade.cf.durations import format_duration
 from xcascade.cf.find import Source, coordinate_role, find_rain, find_time
 from xcascade.cf.grid import grid_mapping
-from xcascade.cf.missing_codes import without_codes
 from xcascade.cf.provenance import INPUT, append_history, inherit_provenance
-from xcascade.cf.record_checks import check_record, is_being_simulated
 from xcascade.cf.regular_axis import put_on_regular_axis
 from xcascade.cf.stamps import (
     DayStart,
@@ -30,7 +33,7 @@ from xcascade.cf.stamps import (
 )
 from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.cf.units import to_mm
-from xcascade.cf.values import RainCheck
+from xcascade.cf.values import RainCheck, check_record, is_being_simulated, without_codes
 from xcascade.errors import InputError
 
 # A variable that is still in its file and larger than this is read chunk by chunk.
@@ -78,6 +81,7 @@ class Series:
         return xr.DataArray(empty, self.data.coords, self.data.dims[1:], name=self.data.name)
 
     def with_values(self, values: Any) -> "Series":
+        """The same place and time with other values of the same shape."""
         return replace(self, data=self.data.copy(deep=False, data=values))
 
 
@@ -97,6 +101,7 @@ class UnpackedVariable:
         return tuple(map(str, self.cells.dims))
 
     def series(self, values: Any, axis: TimeAxis, slots: Slots, name: str) -> Series:
+        """The converted `values` on `axis`. `slots` says on which steps the stamps fell."""
         data = xr.DataArray(values, self.cells.coords, ("time", *self.cells.dims), name=name)
         present = np.full(axis.days, isinstance(slots, range) and len(slots) > 0)
         if not isinstance(slots, range):
@@ -105,6 +110,7 @@ class UnpackedVariable:
 
 
 def name_variable(array: xr.DataArray, what: str) -> str:
+    """How a message begins that is about `array`."""
     return f"The {what}" if array.name is None else f"'{array.name}'"
 
 
@@ -131,21 +137,23 @@ def unpack_variable(
     found = time_bounds(source, array[name])
     bounds = None if found is None else decode_stamps(found, label, like=time)
     return UnpackedVariable(
-        values, _cells(source, array, dim), decode_stamps(time, label), bounds, origin
+        values, _collect_cells(source, array, dim), decode_stamps(time, label), bounds, origin
     )
 
 
 def unpack_rain(
     source: Source, array: xr.DataArray, label: str, hints: Hints, codes: Sequence[object] = ()
 ) -> UnpackedVariable:
-    """`unpacked` for values that must each be the amount of one step."""
+    """`unpack_variable` for values that must each be the amount of one step."""
     refuse_peaks(array, label)
     raw = replace(unpack_variable(source, array, label, codes), stamp=hints.stamp)
     if raw.bounds is not None:
-        gone, bounds = misfits(raw.stamps, raw.bounds, infer_step(raw.stamps, label), label)
-        if gone.any():
-            gone = gone.reshape(-1, *[1] * raw.cells.ndim)
-            return replace(raw, values=np.where(gone, np.float32("nan"), raw.values), bounds=bounds)
+        is_misfit, bounds = misfits(raw.stamps, raw.bounds, infer_step(raw.stamps, label), label)
+        if is_misfit.any():
+            is_misfit = is_misfit.reshape(-1, *[1] * raw.cells.ndim)
+            return replace(
+                raw, values=np.where(is_misfit, np.float32("nan"), raw.values), bounds=bounds
+            )
     elif is_ecmwf(source, array) and len(raw.values) > 1:
         step = infer_step(raw.stamps, label)
         stamp = ecmwf_stamp(array, label, step, units=hints.units, stamp=hints.stamp)
@@ -165,7 +173,8 @@ def time_bounds(source: Source, time: xr.DataArray) -> xr.Variable | None:
     return None
 
 
-def _cells(source: Source, array: xr.DataArray, time: Any) -> xr.DataArray:
+def _collect_cells(source: Source, array: xr.DataArray, time: Any) -> xr.DataArray:
+    """The coordinates that do not run along `time`, with lat, lon and the grid mapping added."""
     dims = [dim for dim in array.dims if dim != time]
     coords = {k: v for k, v in array.coords.variables.items() if time not in v.dims and k != "time"}
     others = source.variables if isinstance(source, xr.Dataset) else array.coords.variables
@@ -196,13 +205,13 @@ def normalise_rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | Non
     axis, slots = place_stamps(
         raw.stamps, label, bounds=raw.bounds, stamp=raw.stamp, day_start=start
     )
-    if axis.step == DAY // 2 and _one_value_a_day(raw.values, slots):
+    if axis.step == DAY // 2 and _has_one_value_a_day(raw.values, slots):
         # Merging variables stamped at 00:00 and at 12:00 leaves every other stamp empty.
         axis, slots = axis.with_step(DAY), stamps_to_array(slots) // 2
     if daily and axis.step < DAY:
         raise InputError(
-            f"{label} has steps of {format_duration(axis.step)}, but daily rain is needed here. Sum it to "
-            "days first, keeping incomplete days missing."
+            f"{label} has steps of {format_duration(axis.step)}, but daily rain is needed here. "
+            "Sum it to days first, keeping incomplete days missing."
         )
     if daily is False and axis.step == DAY:
         raise InputError(
@@ -230,32 +239,35 @@ def rain_check(
     return RainCheck(label, str(units), conversion, axis, dims, simulated)
 
 
-def _one_value_a_day(values: Any, slots: Slots) -> bool:
+def _has_one_value_a_day(values: Any, slots: Slots) -> bool:
     """Whether of two stamps a day, the same one is always empty. Gaps tell nothing."""
-    slots, start, held = stamps_to_array(slots), 0, np.empty(0, int)
+    slots, start, filled = stamps_to_array(slots), 0, np.empty(0, int)
     rows = len(values) if isinstance(values, np.ndarray) else 400
-    while start < len(values) and held.size < 200:
-        some = np.asarray(values[start : start + rows])
-        known = ~np.isnan(some.reshape(len(some), -1)).all(axis=1)
-        held = np.append(held, slots[start : start + rows][known])
+    while start < len(values) and filled.size < 200:
+        block = np.asarray(values[start : start + rows])
+        known = ~np.isnan(block.reshape(len(block), -1)).all(axis=1)
+        filled = np.append(filled, slots[start : start + rows][known])
         start += rows
-        rows = min(2 * rows, max(_LOADED_BYTES // 8 // some[0].size, 400))
-    return bool(held.size and np.unique(held // 2).size == np.unique(held).size)
+        rows = min(2 * rows, max(_LOADED_BYTES // 8 // block[0].size, 400))
+    return bool(filled.size and np.unique(filled // 2).size == np.unique(filled).size)
 
 
 def rain_attrs(axis: TimeAxis, generator: str | None) -> dict[str, str]:
     """The attributes of rain on `axis`; `generator` names the one that made it, if any."""
+    what = "rain" if generator is None else "simulated rain"
     attrs = {
         "standard_name": "lwe_thickness_of_precipitation_amount",
-        "long_name": f"{'simulated ' * (generator is not None)}rain in {format_duration(axis.step)}",
+        "long_name": f"{what} in {format_duration(axis.step)}",
         "units": "mm",
         "cell_methods": "time: sum",
     }
-    return attrs | ({} if generator is None else {"xcascade_generator": generator}) | axis.noted
+    if generator is not None:
+        attrs["xcascade_generator"] = generator
+    return attrs | axis.noted
 
 
 def simulation_attrs(source: Source) -> dict[str, Any]:
-    """What `source` says of the simulation behind it, to be handed on by `labelled`."""
+    """What `source` says of the simulation behind it, to be handed on by `label_result`."""
     names = ("generator", "options", "parameters", "seed", "temperature")
     return {key: source.attrs.get(key) for key in (*(f"xcascade_{n}" for n in names), "predictor")}
 
@@ -263,16 +275,16 @@ def simulation_attrs(source: Source) -> dict[str, Any]:
 def label_result(result: xr.Dataset, like: Series, title: str, **provenance: Any) -> xr.Dataset:
     """`result` with the input's coordinates and grid mapping, and a record of what made it."""
     cells = like.cells
-    gone = [name for name, v in cells.coords.items() if not set(v.dims) <= set(result.dims)]
-    gone += [name for name, v in cells.coords.items() if not v.ndim and name in result.variables]
-    result = result.assign_coords(cells.drop_vars(gone).coords)
+    dropped = [name for name, v in cells.coords.items() if not set(v.dims) <= set(result.dims)]
+    dropped += [name for name, v in cells.coords.items() if not v.ndim and name in result.variables]
+    result = result.assign_coords(cells.drop_vars(dropped).coords)
     if (mapping := grid_mapping(cells)) is not None:
         for variable in result.data_vars.values():
             if set(variable.dims) & set(cells.dims):
                 variable.attrs["grid_mapping"] = mapping.name
     result.attrs = {
         "Conventions": "CF-1.11",
-        "title": title + " (from synthetic data)" * like.synthetic,
+        "title": f"{title} (from synthetic data)" if like.synthetic else title,
         "source": f"xcascade {__version__}",
         **append_history(like.origin, title),
         **({"synthetic": "yes"} if like.synthetic else {}),

@@ -57,7 +57,10 @@ def format_date(calendar: str, minute: int, *, clock: bool) -> str:
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """`days` days of `step` minutes. Each starts `day_start` minutes into its date."""
+    """`days` days in steps of `step` minutes. Each starts `day_start` minutes into its date.
+
+    Stamps are built only when asked for: as cftime objects, those of a 5-minute year take 0.6 s.
+    """
 
     calendar: str
     first_day: int  # in days since 1970
@@ -86,6 +89,7 @@ class TimeAxis:
         return {"day_start": clock} if self.day_start else {}
 
     def with_step(self, step: int) -> "TimeAxis":
+        """The same days in steps of so many minutes."""
         return replace(self, step=step)
 
     def dates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -260,9 +260,10 @@ def _describe_faults(
 
 def _warn_of_doubtful_peak(record: GaugeRecord, subject: str, place: str) -> None:
     if (index := find_doubtful_peak(record)) is not None:
+        when = record.axis.written(int(record.wet_steps[index]))
         warn(
             f"{subject}{f' of {place}' if place else ''} has its largest step, "
-            f"{record.amounts[index]:.1f} mm at {record.axis.written(int(record.wet_steps[index]))}, "
+            f"{record.amounts[index]:.1f} mm at {when}, "
             "on an otherwise dry day. It may be a short storm, a spike or a day's sum accumulated "
             "in one step, and is kept.",
             "If it is no storm, set it to NaN; .cascade.screen() leaves it.",

@@ -166,8 +166,8 @@ def find_outages(record: GaugeRecord) -> Iterator[Stretch]:
     lasts so long with the probability exp(-H). Real droughts persist more than that, so H must
     also be three times that of the worst dry spell of a median year.
 
-    Where rain is erratic, whole years fail. If one year in five has less than half the usual wet
-    spells, say the share s, then H is multiplied by (2 s)².
+    Where rain is erratic, whole years fail. Let s be the wet spells of a poor year over those of
+    a rich one (the 20 and 80 % quantiles). If s is under a half, H is multiplied by (2 s)².
     """
     edges = np.concatenate([[-1], record.wet_days, [record.axis.days]])
     firsts, ends = edges[:-1] + 1, edges[1:]
@@ -199,7 +199,8 @@ def find_outages(record: GaugeRecord) -> Iterator[Stretch]:
             trusted[first:end] = False
     expected, seen = np.bincount(years, chance * trusted), np.bincount(years, before_rain & trusted)
     ratios = seen[expected >= 5] / expected[expected >= 5]
-    discount = min(2 * _low_quantile(ratios, 0.2), 1) ** 2 if ratios.size else 1
+    poor_year, rich_year = np.quantile(ratios, [0.2, 0.8]) if ratios.any() else (1, 1)
+    discount = min(2 * poor_year / max(rich_year, 1), 1) ** 2
     is_outage = is_suspect & (missed * discount > _MISSED_WET_SPELLS)
     per_day = record.axis.steps_per_day
     yield from zip(firsts[is_outage] * per_day, ends[is_outage] * per_day, strict=True)
@@ -357,7 +358,7 @@ def find_lone_spikes(record: GaugeRecord) -> Iterator[Stretch]:
     | has one dry neighbour, and little rain in the other | 3 times the largest peak |
     | has all the rain of its clock hour, or if over 15 min, of its day | the margin times that |
     | is lone | also the margin + 1 times the largest peak within 45 days of its date |
-    | is lone, where lone heavy steps are otherwise unknown | the peak of once in three years |
+    | is lone, up to 10 min, and no other heavy step is | the peak of once in three years |
 
     In a daily record, a spike is a day with 3 times the rain of all others.
     """
@@ -386,7 +387,7 @@ def find_lone_spikes(record: GaugeRecord) -> Iterator[Stretch]:
         limit = other_peaks.max() * (margin if is_lone[index] or is_sum[index] else _FAR_ABOVE)
         apart = (record.day_of_year(record.wet_days) - record.day_of_year(days[index])) % 365
         in_season = other_peaks[(apart <= 45) | (apart >= 365 - 45)]
-        if is_lone[index] and is_short and not lone_share and peaks.size >= _FEWEST_WET_DAYS:
+        if is_lone[index] and step <= 10 and not lone_share and peaks.size >= _FEWEST_WET_DAYS:
             limit = np.sort(other_peaks)[::-1][record.measured.sum() // (3 * 365)]
         elif is_lone[index] and step <= 60 and in_season.size >= _FEWEST_WET_DAYS:
             limit = min(limit, (margin + 1) * in_season.max())
@@ -489,7 +490,10 @@ def find_breaks(record: GaugeRecord) -> list[RecordBreak]:
         else:
             is_rescaled = not 1 / 5 < factor < 5 and (days >= 300 or tips is not None)
         if tips or is_rescaled:
-            day = int(record.wet_days[late.start])
+            cut = late.start
+            if tips and not is_rescaled:
+                cut = early.start + _date_new_tip(smallest[early.start : late.stop], tips)
+            day = int(record.wet_days[cut])
             breaks.append(RecordBreak(day, tips, factor if is_rescaled else None))
     return breaks
 
@@ -526,6 +530,16 @@ def _compare_tips(early: np.ndarray, late: np.ndarray) -> tuple[float, float] | 
     if is_floor and np.mean(fine < under_tip) > max(0.15, 5 * np.mean(coarse < under_tip)):
         return tips
     return None
+
+
+def _date_new_tip(smallest: np.ndarray, tips: tuple[float, float]) -> int:
+    """The index of the first day with the new tip. Ranks can miss it by weeks.
+
+    The finer era is the one that holds most days with amounts under the coarse tip, and fewest
+    without. One of the first kind weighs ten of the other, since the coarse gauge cannot give it.
+    """
+    evidence = np.cumsum(np.where(smallest[:-1] < 0.85 * max(tips), 10, -1))
+    return int(evidence.argmax() if tips[0] < tips[1] else evidence.argmin()) + 1
 
 
 def _low_quantile(values: np.ndarray, share: float) -> float:

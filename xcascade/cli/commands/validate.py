@@ -1,4 +1,4 @@
-"""xcascade validate"""
+"""`xcascade validate`: score generators against a record, and print the errors."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -94,10 +94,10 @@ def validate(
             report = report.compute()
         if not report["days"].any():
             raise InputError("There is no day without a missing step to compare on.")
-        print(_summary(report))
+        print(_summarise(report))
         if target is not None:
             as_table = target.output.suffix.lower() == ".csv"
-            target.save(_table(report) if as_table else report, running, given)
+            target.save(_select_table(report) if as_table else report, running, given)
     if plot is not None:
         from xcascade.io.write import save_figure
         from xcascade.plot.diagnostics import plot_validation
@@ -106,13 +106,13 @@ def validate(
         print(f"Wrote {plot}")
 
 
-def _table(report: xr.Dataset) -> xr.Dataset:
+def _select_table(report: xr.Dataset) -> xr.Dataset:
     if "error" not in report:
         raise InputError("These measures are curves, which fit no one table; write .nc instead.")
     return report[["observed", "simulated", "error", "difference", "noise"]]
 
 
-def _summary(report: xr.Dataset) -> str:
+def _summarise(report: xr.Dataset) -> str:
     """The table along `measure`, and the correlation in space, as means over the places."""
     import pandas as pd
 
@@ -125,16 +125,17 @@ def _summary(report: xr.Dataset) -> str:
             rows[label] = [f"{observed.mean().item():.4g}", *shown]
 
     for name in report["measure"].values if "error" in report else ():
-        one = report.sel(measure=name)
-        unit = one["unit"].item()
-        add(name if unit == "1" else f"{name} ({unit})", one["observed"], one["error"])
+        row = report.sel(measure=name)
+        unit = row["unit"].item()
+        add(name if unit == "1" else f"{name} ({unit})", row["observed"], row["error"])
     for band in range(report.sizes.get("distance", 0)):
-        one = report.isel(distance=band, interval=-1)
-        label = f"correlation at {one['interval'].item()} min, {one['band'].item()}"
-        add(label, one["correlation_observed"], one["correlation_error"])
+        row = report.isel(distance=band, interval=-1)
+        label = f"correlation at {row['interval'].item()} min, {row['band'].item()}"
+        add(label, row["correlation_observed"], row["correlation_error"])
     days = report["days"]
-    places = f", mean of {days.size:,} places" * (days.size > 1)
-    extent = f"steps of {report.step} min; {days.mean().item():,.0f} days{places}"
+    extent = f"steps of {report.step} min; {days.mean().item():,.0f} days"
+    if days.size > 1:
+        extent += f", mean of {days.size:,} places"
     head = f"Relative errors ({report.split}; {extent})"
     if not rows:
         return f"{head}\nThese measures are curves; write them with --output."

@@ -1,9 +1,14 @@
-"""Simulated annealing that swaps the patterns of days toward an autocorrelation.
+"""Two searches by simulated annealing in which wet days swap their patterns of fine rain.
 
-The autocorrelation rests on sums of products of steps. Those within a day are known for each
-pattern and scale with the day's amount, so a swap costs only the products across four midnights.
+`anneal_days` aims one series at an autocorrelation (Müller-Thomy 2020). That rests on sums of
+products of steps. Those within a day are known for each pattern and scale with the day's amount,
+so a swap costs only the products across four midnights.
 
-Simulated annealing of one station's daily patterns against the stations that are finished.
+`anneal_station` aims one station at given measures of coherence with the stations that are finished
+(Müller and Haberlandt 2018). A swap updates the sums of those pairs for two days.
+
+In both, a swap that raises the objective by d is kept with the probability exp(-d / T). The
+"temperature" T is that of the search, not of the air, and falls as the search goes on.
 """
 
 import math
@@ -13,10 +18,28 @@ import numpy as np
 
 from xcascade.kernels.jit import kernel
 from xcascade.kernels.noise import derive
-from xcascade.kernels.series.characteristics import MEASURES, SUMS, measure_pairs
+from xcascade.kernels.series.characteristics import (
+    ALL_STEPS,
+    AMOUNT,
+    BOTH_WET,
+    MEASURES,
+    ONLY_FIRST_WET,
+    ONLY_SECOND_WET,
+    SUMS,
+    XX,
+    XY,
+    YY,
+    X,
+    Y,
+    measure_pairs,
+)
 
-# The schedule of Müller-Thomy (2020): T_a, dt, K, M and the threshold of an improvement.
-_START, _COOLING, _SWAPS, _PATIENCE, _GAIN = 1e-4, 0.99, 500, 200, 1e-9
+# The schedule of Müller-Thomy (2020), with his symbols.
+_START = 1e-4  # T_a, the first temperature
+_COOLING = 0.99  # dt, its factor after each round
+_SWAPS = 500  # K, the draws in a round
+_PATIENCE = 200  # M, the swaps without gain that end the search
+_GAIN = 1e-9  # the least fall of the objective that counts as a gain
 # By then the temperature is far under any gain, so this only bounds the time.
 _MOST_ROUNDS = 3000
 
@@ -47,7 +70,8 @@ class Goal(NamedTuple):
 
 
 @kernel
-def _within(day: np.ndarray, lags: np.ndarray, out: np.ndarray) -> None:
+def _sum_within_day(day: np.ndarray, lags: np.ndarray, out: np.ndarray) -> None:
+    """Add to `out` the products of the steps of one day that lie each lag apart."""
     for i in range(day.size):
         if day[i] > 0:
             for k in range(lags.size):
@@ -56,7 +80,9 @@ def _within(day: np.ndarray, lags: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _across(days: WetDays, source: np.ndarray, day: int, lags: np.ndarray, out: np.ndarray) -> None:
+def _sum_across_midnight(
+    days: WetDays, source: np.ndarray, day: int, lags: np.ndarray, out: np.ndarray
+) -> None:
     """The products across the midnight after `day`."""
     for k in range(lags.size):
         out[k] = 0.0
@@ -74,7 +100,8 @@ def _across(days: WetDays, source: np.ndarray, day: int, lags: np.ndarray, out: 
 
 
 @kernel
-def _objective(products: np.ndarray, goal: Goal) -> float:
+def _compute_objective(products: np.ndarray, goal: Goal) -> float:
+    """The sum over the lags of (autocorrelation - wanted)²."""
     square = goal.mean * goal.mean
     variance, total = products[0] / goal.pairs[0] - square, 0.0
     for k in range(1, products.size):
@@ -84,7 +111,7 @@ def _objective(products: np.ndarray, goal: Goal) -> float:
 
 
 @kernel
-def _extreme(days: WetDays, day: int, source: int, threshold: float) -> tuple[float, int]:
+def _measure_extreme(days: WetDays, day: int, source: int, threshold: float) -> tuple[float, int]:
     """The amount and the dry steps from the first to the last step above `threshold`."""
     if days.amount[day] <= threshold:
         return 0.0, 0
@@ -107,17 +134,19 @@ def _keeps_extreme(days: WetDays, day: int, source: int, threshold: float) -> bo
 
     Measured against the last swap instead, events could only grow and the search would stall.
     """
-    own_amount, own_dry = _extreme(days, day, day, threshold)
-    amount, dry = _extreme(days, day, source, threshold)
-    return amount >= own_amount and dry <= own_dry
+    first_amount, first_dry = _measure_extreme(days, day, day, threshold)
+    amount, dry = _measure_extreme(days, day, source, threshold)
+    return amount >= first_amount and dry <= first_dry
 
 
 @kernel
 def _draw_pair(subsets: Subsets, word: np.uint64) -> tuple[int, int]:
     """Two days of one subset, the earlier first. Each subset is as likely as it is large."""
-    one = np.int64(word >> np.uint64(32)) * subsets.day.size >> 32
-    other = subsets.start[one] + (np.int64(word & np.uint64(2**32 - 1)) * subsets.size[one] >> 32)
-    return min(subsets.day[one], subsets.day[other]), max(subsets.day[one], subsets.day[other])
+    drawn = np.int64(word >> np.uint64(32)) * subsets.day.size >> 32
+    other = subsets.start[drawn] + (
+        np.int64(word & np.uint64(2**32 - 1)) * subsets.size[drawn] >> 32
+    )
+    return min(subsets.day[drawn], subsets.day[other]), max(subsets.day[drawn], subsets.day[other])
 
 
 @kernel
@@ -137,50 +166,51 @@ def anneal_days(
     for day in range(size):
         source[day] = day
     for day in range(size):
-        _within(days.rain[day], lags, within[day])
-        _across(days, source, day, lags, across[day])
+        _sum_within_day(days.rain[day], lags, within[day])
+        _sum_across_midnight(days, source, day, lags, across[day])
         for k in range(lags.size):
             products[k] += within[day, k] + across[day, k]
             within[day, k] /= amount[day] * amount[day]
-    objective, temperature, idle = _objective(products, goal), _START, 0
+    objective, temperature, idle = _compute_objective(products, goal), _START, 0
     for attempt in range(_MOST_ROUNDS * _SWAPS):
         if attempt and attempt % _SWAPS == 0:
             temperature *= _COOLING
             if idle >= _PATIENCE:
                 break
         a, b = _draw_pair(subsets, derive(key, 2 * attempt))
-        p, q = source[a], source[b]
-        if a == b or not _keeps_extreme(days, a, q, threshold):
+        pattern_a, pattern_b = source[a], source[b]
+        if a == b or not _keeps_extreme(days, a, pattern_b, threshold):
             continue
-        if not _keeps_extreme(days, b, p, threshold):
+        if not _keeps_extreme(days, b, pattern_a, threshold):
             continue
-        source[a], source[b] = q, p
+        source[a], source[b] = pattern_b, pattern_a
         weight = amount[a] * amount[a] - amount[b] * amount[b]
         for k in range(lags.size):
-            trial[k] = products[k] + weight * (within[q, k] - within[p, k])
+            trial[k] = products[k] + weight * (within[pattern_b, k] - within[pattern_a, k])
         count = 0
         for day in (a - 1, a, b - 1, b):
             if day >= 0 and days.followed[day] and (count == 0 or day > midnights[count - 1]):
-                _across(days, source, day, lags, fresh[count])
+                _sum_across_midnight(days, source, day, lags, fresh[count])
                 for k in range(lags.size):
                     trial[k] += fresh[count, k] - across[day, k]
                 midnights[count] = day
                 count += 1
-        gain = objective - _objective(trial, goal)
+        gain = objective - _compute_objective(trial, goal)
         idle = 0 if gain > _GAIN else idle + 1
         chance = np.float64(derive(key, 2 * attempt + 1) >> np.uint64(11)) / 2**53
         if gain > 0 or chance < math.exp(gain / temperature):
             products, trial = trial, products
-            objective = _objective(products, goal)
+            objective = _compute_objective(products, goal)
             for i in range(count):
                 for k in range(lags.size):
                     across[midnights[i], k] = fresh[i, k]
         else:
-            source[a], source[b] = p, q
+            source[a], source[b] = pattern_a, pattern_b
     return objective
 
 
-# The temperature falls from the geometric mean of the first swaps' effects to this share of it.
+# A station's search starts at the geometric mean of the effects of some trial swaps, and cools to
+# this share of it. So the schedule needs no scale of its own.
 _COOLED = 1e-2
 _PROBES = 200
 
@@ -195,7 +225,7 @@ class Patterns(NamedTuple):
 
 
 @kernel
-def add_day(
+def _add_day(
     sums: np.ndarray,
     patterns: Patterns,
     pattern: int,
@@ -215,27 +245,30 @@ def add_day(
             y, row = others[box, station], patterns.interval[entry] * stations + station
             if math.isnan(y):
                 continue
-            sums[row, 1] += sign * x
-            sums[row, 3] += sign * x * x
-            sums[row, 5] += sign * x * y
+            sums[row, ALL_STEPS + X] += sign * x
+            sums[row, ALL_STEPS + XX] += sign * x * x
+            sums[row, ALL_STEPS + XY] += sign * x * y
             if x <= wet_above:
                 continue
             if y > wet_above:
-                sums[row, 6] += sign
-                sums[row, 7] += sign * x
-                sums[row, 8] += sign * y
-                sums[row, 9] += sign * x * x
-                sums[row, 10] += sign * y * y
-                sums[row, 11] += sign * x * y
-                sums[row, 14] -= sign
-                sums[row, 15] -= sign * y
+                sums[row, BOTH_WET] += sign
+                sums[row, BOTH_WET + X] += sign * x
+                sums[row, BOTH_WET + Y] += sign * y
+                sums[row, BOTH_WET + XX] += sign * x * x
+                sums[row, BOTH_WET + YY] += sign * y * y
+                sums[row, BOTH_WET + XY] += sign * x * y
+                sums[row, ONLY_SECOND_WET] -= sign
+                sums[row, ONLY_SECOND_WET + AMOUNT] -= sign * y
             else:
-                sums[row, 12] += sign
-                sums[row, 13] += sign * x
+                sums[row, ONLY_FIRST_WET] += sign
+                sums[row, ONLY_FIRST_WET + AMOUNT] += sign * x
 
 
 @kernel
-def _cost(sums: np.ndarray, targets: np.ndarray, weights: np.ndarray, actual: np.ndarray) -> float:
+def _compute_cost(
+    sums: np.ndarray, targets: np.ndarray, weights: np.ndarray, actual: np.ndarray
+) -> float:
+    """The weighted sum of (measure - target)². `actual` is room for the measures."""
     measure_pairs(sums, actual)
     cost = 0.0
     for row in range(targets.shape[0]):
@@ -268,31 +301,31 @@ def anneal_station(
     days = amounts.size
     taken = np.arange(days)
     for day in range(days):
-        add_day(sums, patterns, day, amounts[day], others[day], wet_above, 1.0)
+        _add_day(sums, patterns, day, amounts[day], others[day], wet_above, 1.0)
     trial, actual = np.empty_like(sums), np.empty_like(targets)
-    cost = _cost(sums, targets, weights, actual)
-    logs, probed, heat = 0.0, 0, 0.0
+    cost = _compute_cost(sums, targets, weights, actual)
+    logs, probed, temperature = 0.0, 0, 0.0
     for swap in range(-_PROBES, swaps):
-        one = np.int64(derive(key, 3 * swap) % np.uint64(days))
-        choice = np.uint64(peers[one, 1] - peers[one, 0])
-        other = peers[one, 0] + np.int64(derive(key, 3 * swap + 1) % choice)
-        if one == other:
+        drawn = np.int64(derive(key, 3 * swap) % np.uint64(days))
+        choice = np.uint64(peers[drawn, 1] - peers[drawn, 0])
+        other = peers[drawn, 0] + np.int64(derive(key, 3 * swap + 1) % choice)
+        if drawn == other:
             continue
         for row in range(sums.shape[0]):
             for column in range(SUMS):
                 trial[row, column] = sums[row, column]
-        for day, partner in ((one, other), (other, one)):
-            add_day(trial, patterns, taken[day], amounts[day], others[day], wet_above, -1.0)
-            add_day(trial, patterns, taken[partner], amounts[day], others[day], wet_above, 1.0)
-        rise = _cost(trial, targets, weights, actual) - cost
+        for day, partner in ((drawn, other), (other, drawn)):
+            _add_day(trial, patterns, taken[day], amounts[day], others[day], wet_above, -1.0)
+            _add_day(trial, patterns, taken[partner], amounts[day], others[day], wet_above, 1.0)
+        rise = _compute_cost(trial, targets, weights, actual) - cost
         if swap < 0:
             if abs(rise) > 1e-12:
                 logs, probed = logs + math.log(abs(rise)), probed + 1
-                heat = math.exp(logs / probed)
+                temperature = math.exp(logs / probed)
             continue
         chance = (derive(key, 3 * swap + 2) >> np.uint64(11)) / 2.0**53
-        if rise < -heat * _COOLED ** (swap / swaps) * math.log(1.0 - chance):
-            taken[one], taken[other] = taken[other], taken[one]
+        if rise < -temperature * _COOLED ** (swap / swaps) * math.log(1.0 - chance):
+            taken[drawn], taken[other] = taken[other], taken[drawn]
             cost += rise
             for row in range(sums.shape[0]):
                 for column in range(SUMS):

@@ -1,8 +1,6 @@
-"""Characteristics of one fine rain series in which a day is either whole or all NaN.
+"""Statistics of fine rain at one place and at pairs of places, by which generators are scored.
 
-Sums over the steps of two places, in series whose days are whole or all NaN.
-
-What the fine rain of each day is like, from a sparse list of wet steps.
+In every series here, a day is either whole or all NaN.
 """
 
 import math
@@ -22,8 +20,10 @@ def _tally(sums: np.ndarray, row: int, value: float) -> None:
 
 @kernel
 def spell_sums(rain: np.ndarray, threshold: float) -> np.ndarray:
-    """Count, sum and sum of squares of: wet spell steps, wet spell amounts, dry spell steps and
-    the amounts of wet steps. A gap ends a spell.
+    """The count, the sum and the sum of squares (columns) of four quantities (rows).
+
+    The rows are the steps of wet spells, the mm of wet spells, the steps of dry spells and the mm
+    of wet steps. A step is wet above `threshold`. A gap ends a spell.
     """
     sums = np.zeros((4, 3))
     index = 0
@@ -48,7 +48,11 @@ def spell_sums(rain: np.ndarray, threshold: float) -> np.ndarray:
 
 @kernel
 def autocorrelation(rain: np.ndarray, steps_per_day: int, lags: np.ndarray) -> np.ndarray:
-    """Pearson's correlation over the pairs of known steps, for lags of at most one day."""
+    """Pearson's correlation over the pairs of known steps, for lags of at most one day.
+
+    With x the earlier and y the later step of n pairs, it is
+    (n sum(xy) - sum(x) sum(y)) / sqrt((n sum(x²) - sum(x)²) (n sum(y²) - sum(y)²)).
+    """
     days = rain.size // steps_per_day
     known, runs, total, squares = 0.0, 0.0, 0.0, 0.0
     products = np.zeros(lags.size)
@@ -121,8 +125,12 @@ def box_moments(rain: np.ndarray, steps_per_day: int, widths: np.ndarray) -> np.
     return moments
 
 
-# Count, x, y, xx, yy and xy of all steps; the same of steps that are wet at both places; count
-# and amount of the steps that are wet at the first place alone; the same for the second.
+# The columns of the sums of two places with the amounts x and y come in four groups. Each starts
+# with the count of its steps. The first two go on with the sums of x, y, x², y² and xy. The last
+# two go on with the sum of the wet place's amounts.
+ALL_STEPS, BOTH_WET, ONLY_FIRST_WET, ONLY_SECOND_WET = 0, 6, 12, 14
+X, Y, XX, YY, XY = 1, 2, 3, 4, 5
+AMOUNT = 1
 SUMS = 16
 # Joint occurrence, correlation, correlation of wet steps, continuity ratio, and the overlap: joint
 # occurrence over the geometric mean of the two places' wet shares.
@@ -147,56 +155,65 @@ def pair_sums(
                 day[place, box] = amount
                 wet[place] |= amount > 0.0
         for pair in range(pairs.shape[0]):
-            one, other = pairs[pair, 0], pairs[pair, 1]
-            if math.isnan(day[one, 0]) or math.isnan(day[other, 0]):
+            first, second = pairs[pair, 0], pairs[pair, 1]
+            if math.isnan(day[first, 0]) or math.isnan(day[second, 0]):
                 continue
-            sums[pair, 0] += boxes
-            if not (wet[one] or wet[other]):
+            sums[pair, ALL_STEPS] += boxes
+            if not (wet[first] or wet[second]):
                 continue
             for box in range(boxes):
-                x, y = day[one, box], day[other, box]
+                x, y = day[first, box], day[second, box]
                 if x + y == 0.0:
                     continue
-                both = x > wet_above and y > wet_above
-                for at in range(0, 12 if both else 6, 6):
-                    sums[pair, at + 1] += x
-                    sums[pair, at + 2] += y
-                    sums[pair, at + 3] += x * x
-                    sums[pair, at + 4] += y * y
-                    sums[pair, at + 5] += x * y
-                if both:
-                    sums[pair, 6] += 1.0
+                _add_products(sums, pair, ALL_STEPS, x, y)
+                if x > wet_above and y > wet_above:
+                    sums[pair, BOTH_WET] += 1.0
+                    _add_products(sums, pair, BOTH_WET, x, y)
                 elif max(x, y) > wet_above:
-                    at = 12 if x > y else 14
-                    sums[pair, at] += 1.0
-                    sums[pair, at + 1] += max(x, y)
+                    group = ONLY_FIRST_WET if x > y else ONLY_SECOND_WET
+                    sums[pair, group] += 1.0
+                    sums[pair, group + AMOUNT] += max(x, y)
     return sums
 
 
 @kernel
-def _pearson(sums: np.ndarray, pair: int, at: int) -> float:
-    count, x, y = sums[pair, at], sums[pair, at + 1], sums[pair, at + 2]
-    xx, yy = count * sums[pair, at + 3], count * sums[pair, at + 4]
+def _add_products(sums: np.ndarray, pair: int, group: int, x: float, y: float) -> None:
+    sums[pair, group + X] += x
+    sums[pair, group + Y] += y
+    sums[pair, group + XX] += x * x
+    sums[pair, group + YY] += y * y
+    sums[pair, group + XY] += x * y
+
+
+@kernel
+def _correlate(sums: np.ndarray, pair: int, group: int) -> float:
+    """Pearson's correlation over the steps of one group; NaN if either place does not vary."""
+    count, x, y = sums[pair, group], sums[pair, group + X], sums[pair, group + Y]
+    xx, yy = count * sums[pair, group + XX], count * sums[pair, group + YY]
     if count < 3 or xx - x * x <= 1e-9 * xx or yy - y * y <= 1e-9 * yy:
         return np.nan
-    return (count * sums[pair, at + 5] - x * y) / math.sqrt((xx - x * x) * (yy - y * y))
+    return (count * sums[pair, group + XY] - x * y) / math.sqrt((xx - x * x) * (yy - y * y))
 
 
 @kernel
 def measure_pairs(sums: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out` (pair, MEASURES). The continuity ratio is the mean of its two directions."""
+    """Fill `out` (pair, MEASURES) with the measures of Müller and Haberlandt (2018).
+
+    The continuity ratio (Wilks 1998) is E(x | x wet, y dry) / E(x | both wet). It is averaged with
+    the same ratio for y.
+    """
     for pair in range(sums.shape[0]):
-        both, first, second = sums[pair, 6], sums[pair, 12], sums[pair, 14]
-        out[pair, 0] = both / sums[pair, 0]
-        out[pair, 1] = _pearson(sums, pair, 0)
-        out[pair, 2] = _pearson(sums, pair, 6)
+        both = sums[pair, BOTH_WET]
+        only_first, only_second = sums[pair, ONLY_FIRST_WET], sums[pair, ONLY_SECOND_WET]
+        out[pair, 0] = both / sums[pair, ALL_STEPS]
+        out[pair, 1] = _correlate(sums, pair, ALL_STEPS)
+        out[pair, 2] = _correlate(sums, pair, BOTH_WET)
         out[pair, 3] = np.nan
-        if min(both, first, second) > 0:
-            ways = sums[pair, 13] / (first * sums[pair, 7]) + sums[pair, 15] / (
-                second * sums[pair, 8]
-            )
-            out[pair, 3] = ways * both / 2
-        out[pair, 4] = both / math.sqrt((both + first) * (both + second))
+        if min(both, only_first, only_second) > 0:
+            of_x = sums[pair, ONLY_FIRST_WET + AMOUNT] / (only_first * sums[pair, BOTH_WET + X])
+            of_y = sums[pair, ONLY_SECOND_WET + AMOUNT] / (only_second * sums[pair, BOTH_WET + Y])
+            out[pair, 3] = (of_x + of_y) * both / 2
+        out[pair, 4] = both / math.sqrt((both + only_first) * (both + only_second))
 
 
 # Any, light and moderate rain. No usual gauge records these amounts, so rounding decides nothing.
