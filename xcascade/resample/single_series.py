@@ -253,8 +253,8 @@ def mimic_gauge(source: Source, *, resolution: float, hints: Hints = NO_HINTS) -
     is_number = isinstance(resolution, Real) and not isinstance(resolution, bool)
     if not is_number or not 0 < resolution <= _COARSEST_RESOLUTION:
         raise InputError(
-            f"resolution={resolution!r} must be an amount in mm above 0 and up to {_COARSEST_RESOLUTION:g}; "
-            "gauges have 0.01, 0.1 or 0.2."
+            f"resolution={resolution!r} must be an amount in mm above 0 and up to "
+            f"{_COARSEST_RESOLUTION:g}; gauges have 0.01, 0.1 or 0.2."
         )
     series, resolution = normalise_rain(source, hints, daily=None), float(resolution)
     values = series.data.data

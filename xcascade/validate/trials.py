@@ -27,7 +27,6 @@ from xcascade.generators import parameters, resolve
 from xcascade.generators.base import Options
 from xcascade.validate.point_measures import Supply
 
-
 Generators = str | Options | Iterable[str | Options] | Mapping[str, str | Options]
 
 
@@ -219,8 +218,9 @@ def align_simulated(observed: Series, source: Source, label: str, hints: Hints) 
     start, stop = max(shift, 0), min(shift + axis.days, given_axis.days)
     if start >= stop:
         raise InputError(
-            f"'{label}' runs from {given_axis.written(0)} to {given_axis.written(given_axis.size - 1)} and shares no "
-            "day with the observations. Disaggregate the observed daily sums."
+            f"'{label}' runs from {given_axis.written(0)} to "
+            f"{given_axis.written(given_axis.size - 1)} and shares no day with the observations. "
+            "Disaggregate the observed daily sums."
         )
     lacking, per_day = np.array([start - shift, shift + axis.days - stop]), given_axis.steps_per_day
     values = data.data[start * per_day : stop * per_day]
