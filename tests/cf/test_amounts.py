@@ -265,6 +265,11 @@ def test_bounds_that_are_cut_to_midnight_at_the_ends_of_each_file(shift):
     assert normalise_rain(cut, daily=True).axis == normalise_rain(whole, daily=True).axis
 
 
+def test_a_lone_value_takes_its_step_from_its_bounds():
+    storm = bounded(showers("5min")[:1] + 9.5, "0min", "5min")
+    assert normalise_rain(storm, daily=None).axis.step == 5
+
+
 def test_era5_hours_end_at_their_stamps(saved):
     true = showers()
     data = array(true.shift(freq="1h") / 1000, "tp", **ERA5)

@@ -74,6 +74,8 @@ class Handler(SimpleHTTPRequestHandler):
         known = SECRET in self.path or login in self.headers.get("Authorization", "")
         if state.broken or (state.locked and not known):
             return self.send_error(500 if state.broken else 403)
+        if state.failures and state.failing in self.path:
+            return self.fail(state.failures.pop())
         wanted = self.headers.get("Range")
         if not (wanted and state.ranges):
             return super().send_head()
@@ -86,6 +88,14 @@ class Handler(SimpleHTTPRequestHandler):
         self.end_headers()
         return io.BytesIO(part)
 
+    def fail(self, how):
+        self.send_response(200 if how == "cut" else how)
+        self.send_header("Content-Length", "99" if how == "cut" else "0")
+        if how == 429:
+            self.send_header("Retry-After", "7")
+        self.end_headers()
+        self.close_connection = True
+
     def copyfile(self, source, target):
         self.server.state.sent.append(len(content := source.read()))
         target.write(content)
@@ -95,10 +105,12 @@ class Handler(SimpleHTTPRequestHandler):
 
 
 @pytest.fixture
-def http(folder):
+def http(folder, monkeypatch):
+    monkeypatch.setattr(remote, "RETRY_PAUSES", (0.001,) * 4)
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder)) as server:
         url = f"http://127.0.0.1:{server.server_port}"
         server.state = SimpleNamespace(url=url, sent=[], ranges=True, locked=False, broken=False)
+        server.state.failures, server.state.failing = [], ""
         server.handle_error = lambda *_: None  # A client may hang up on a file it does not want.
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         yield server.state
@@ -209,6 +221,37 @@ def test_credentials_are_used_and_never_shown(http, params, name, form):
         with pytest.raises(xc.InputError, match=f"{place}.*500") as error:
             failing()
         assert SECRET not in "".join(traceback.format_exception(error.value))
+
+
+@pytest.mark.parametrize("name", ["a.nc", "v2.zarr", "v3.zarr", "runs/pr_*.nc"])
+def test_a_busy_server_ends_neither_the_opening_nor_the_run(http, name):
+    http.failures = [503, 502, 503]
+    found = xc.read(f"{http.url}/{name}").pr.isel(REGION)
+    http.failures += [503, "cut", 504]
+    xr.testing.assert_equal(found.compute(), model().pr.isel(REGION))
+    assert not http.failures
+
+
+@pytest.mark.parametrize("failing", ["a.nc", "v2.zarr/.zmetadata", "v2.zarr/pr/", "runs/"])
+def test_a_server_that_stays_busy_is_given_up_with_its_status(http, failing):
+    http.failures, http.failing = [503] * 1000, failing
+    name = failing.partition("/")[0].replace("runs", "runs/pr_*.nc")
+    with pytest.raises(xc.InputError, match=r"503 Service Unavailable.* 5 tries"):
+        xc.read(f"{http.url}/{name}").compute()
+
+
+def test_pauses_grow_and_follow_the_servers_wish(http, monkeypatch):
+    file, pauses = remote.Remote(f"{http.url}/a.nc"), []
+    monkeypatch.setattr(remote, "RETRY_PAUSES", (1, 2, 4, 8))
+    monkeypatch.setattr(remote, "time", SimpleNamespace(sleep=pauses.append))
+    assert file.in_parts
+    http.failures = [503, 429, 503]
+    assert file.ranges([(1, 4)]) == [b"HDF"]
+    assert pauses == [pytest.approx(1, rel=0.25), 7, pytest.approx(4, rel=0.25)]
+    http.failures = [403]
+    with pytest.raises(xc.InputError, match="403"):
+        file.ranges([(1, 4)])
+    assert len(pauses) == 3
 
 
 def test_a_written_catalog_has_no_credentials(http, tmp_path):

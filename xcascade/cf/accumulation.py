@@ -17,7 +17,7 @@ from xcascade.cf.find import Source, attribute_text, peak_method
 from xcascade.cf.provenance import note_assumption
 from xcascade.cf.time_axis import DAY, TimeAxis, dates
 from xcascade.cf.units import is_rate
-from xcascade.errors import AssumptionWarning, InputError, warn
+from xcascade.errors import InputError, warn
 from xcascade.kernels.series.scans import counter_increments
 
 _OVER_TIME = r"\w*time\w*:\s*(\w+:\s*)*"
@@ -74,7 +74,6 @@ def ecmwf_stamp(
                 "ERA5-Land's total at 00:00 would be that of the day before.",
                 "Pass stamp='start' to confirm, stamp='end' for ERA5-Land, or "
                 f"units='{depth_unit}/h' for a mean of hours.",
-                kind=AssumptionWarning,
             )
     if stamp is None and step <= 60:
         note_assumption(f"{label} is from ECMWF, whose stamps mark the end of their step.")

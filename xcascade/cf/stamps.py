@@ -246,6 +246,9 @@ def place_stamps(
     if stamp not in (None, "start", "end"):
         raise InputError(f"stamp={stamp!r} is not supported; choose 'start' or 'end'.")
     step = infer_step(stamps, label, amounts=amounts)
+    if bounds is not None and len(stamps.seconds) == 1:  # Only its bounds show a lone step.
+        covered = int(np.ptp(bounds.array())) // 60
+        step = covered if covered and not DAY % covered else step
     start = None if day_start is None else clock_minutes(day_start)
     lower = None if bounds is None else _find_step_starts(stamps, bounds, step)
     slots: Slots

@@ -1,22 +1,39 @@
-"""Opening what a command is given.
+"""Opening what a command is given, and the options that several commands share.
 
-Options that travel together. A command takes a group as one argument; users see its fields.
+A command takes a group of options, such as `ReadingOptions`, as one argument. Users see a flag
+for each of its fields.
 """
 
 import functools
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields, is_dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import xarray as xr
+from typer import Option
 
 from xcascade.cli import options as o
 from xcascade.cli.options import settings
 from xcascade.errors import InputError
 
 _LONGEST_NAME = 100
+
+WetOnly = Annotated[bool, Option("--wet-only", help="Tables: absent rows are dry; tips are added.")]
+Timezone = Annotated[str | None, Option(help="Tables: the zone of a clock with summer time.")]
+Header = Annotated[int | None, Option(help="Tables: the line with the columns' names, from 1.")]
+Time = Annotated[
+    list[str] | None,
+    Option(help="Tables: the column of the time, by name or number; may be repeated."),
+]
+TimeFormat = Annotated[
+    str | None, Option(help="Tables: how the time is spelt, such as '%d%m%y %H%M'.")
+]
+Separator = Annotated[
+    str | None, Option(help="Tables: a character, tab, space, or fixed widths such as 8,4,5.")
+]
 
 
 def read_with(paths: list[str], options: dict[str, Any]) -> xr.Dataset:
@@ -42,8 +59,9 @@ def describe(data: xr.Dataset) -> xr.Dataset:
 
     if (seen := overview(data)) is not None:
         *others, last = seen.name.split(", ")
-        if len(seen.name) > _LONGEST_NAME and all(name.endswith(".nc") for name in others):
-            seen = replace(seen, name=last + f" and {len(others)} more" * bool(others))
+        are_files = others and all(name.endswith(".nc") for name in others)
+        if are_files and len(seen.name) > _LONGEST_NAME:
+            seen = replace(seen, name=f"{last} and {len(others)} more")
         print(f"Read {seen.line()}", flush=True)
     return data
 
@@ -89,10 +107,10 @@ def select_places(data: xr.Dataset, select: list[str] | None, near: list[str] | 
         if not equals:
             raise InputError(f"--select {pair} lacks a value; write NAME=VALUE.")
         data = select_labels(data, name, text)
-    return select_nearest(data, [_place(text) for text in near]) if near else data
+    return select_nearest(data, [_parse_place(text) for text in near]) if near else data
 
 
-def _place(text: str) -> tuple[float, float]:
+def _parse_place(text: str) -> tuple[float, float]:
     try:
         lat, lon = map(float, text.split(","))
     except ValueError:
@@ -120,18 +138,32 @@ class ReadingOptions:
     day_start: o.DayStart = None
     running_total: o.RunningTotal = False
     missing: o.Missing = None
+    wet_only: WetOnly = False
+    timezone: Timezone = None
+    header: Header = None
+    time: Time = None
+    time_format: TimeFormat = None
+    separator: Separator = None
     read_option: o.ReadOption = None
 
     def hints(self) -> dict[str, Any]:
         """The arguments of `read` that were given."""
-        own = {k: v for k, v in asdict(self).items() if v and k != "read_option"}
+        given = {
+            name: v for name, v in _drop_unset(asdict(self)).items() if v is not False and v != []
+        }
+        given.pop("read_option", None)
         if self.missing:
-            own["missing"] = o.listed(self.missing)
+            given["missing"] = o.listed(self.missing)
         if self.variable:
-            own["variable"] = self.variable[0] if len(self.variable) == 1 else self.variable
-        return o.settings(self.read_option) | own
+            given["variable"] = self.variable[0] if len(self.variable) == 1 else self.variable
+        if self.time and all(re.fullmatch(r"[\d,]+", columns) for columns in self.time):
+            given["time"] = o.listed(self.time)
+        if self.separator and re.fullmatch(r"\d+(,\d+)*", self.separator):
+            given["separator"] = [int(width) for width in self.separator.split(",")]
+        return o.settings(self.read_option) | given
 
     def rain(self, paths: list[str]) -> xr.Dataset:
+        """The rain in some files, read with these options."""
         return open_input(paths, **self.hints())
 
     def temperature(
@@ -165,7 +197,7 @@ class LevelOptions:
 
     def arguments(self) -> dict[str, Any]:
         wanted = o.levels_wanted(self.durations, self.return_periods)
-        return _given(asdict(self) | wanted | {"months": o.month_numbers(self.months)})
+        return _drop_unset(asdict(self) | wanted | {"months": o.month_numbers(self.months)})
 
 
 @dataclass(frozen=True)
@@ -184,10 +216,10 @@ class ChangeOptions:
 
     def arguments(self) -> dict[str, Any]:
         spans = {"reference": o.years(self.reference), "periods": o.named_periods(self.periods)}
-        return _given(asdict(self)) | spans | o.confidence_wanted(self.confidence)
+        return _drop_unset(asdict(self)) | spans | o.confidence_wanted(self.confidence)
 
 
-def _given(arguments: dict[str, Any]) -> dict[str, Any]:
+def _drop_unset(arguments: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if value is not None}
 
 
@@ -195,8 +227,10 @@ def flattened(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """A command's arguments by the names of their flags."""
     flat: dict[str, Any] = {}
     for name, value in arguments.items():
-        own = fields(value) if is_dataclass(value) else None
-        flat |= {name: value} if own is None else {f.name: getattr(value, f.name) for f in own}
+        if is_dataclass(value):
+            flat |= {field.name: getattr(value, field.name) for field in fields(value)}
+        else:
+            flat[name] = value
     return flat
 
 

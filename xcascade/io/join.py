@@ -1,10 +1,10 @@
-"""Parts joined along time, and the variables of a source set side by side.
+"""The parts of a source as one Dataset: joined along time, over stations and over variables.
 
-From what the formats' readers opened to the one Dataset that `read` returns.
+Parts must share their step, their calendar and their cells, up to order and rounding. A step that
+comes twice must hold the same value. Stations are filled up with NaN in their gaps; lazy grids
+keep only the steps that they have.
 """
 
-from collections import defaultdict
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -14,27 +14,22 @@ import xarray as xr
 
 from xcascade.cf.accumulation import sample_series
 from xcascade.cf.durations import format_duration
-from xcascade.cf.find import coordinate_role, peak_method
+from xcascade.cf.find import coordinate_role, quote_names
 from xcascade.cf.grid import cell_size, grid_mapping
-from xcascade.cf.provenance import note_assumption
 from xcascade.cf.regular_axis import put_on_regular_axis
 from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.cf.units import Conversion
 from xcascade.cf.values import ValueCheck, check_days
-from xcascade.errors import InputError, warn
-from xcascade.io.common.rain_variables import (
+from xcascade.errors import FaultyRecordWarning, IncompleteDataWarning, InputError, warn
+from xcascade.io.variables import (
     SourcePart,
-    counted,
-    listed,
-    rain_part,
-    temperature_part,
-    variables_of,
+    difference_readings,
 )
-from xcascade.io.common.read_options import OpenedSource, ReadOptions
 from xcascade.prepare.nearest_cells import CellMatch, match_nearest
 
 MAX_VALUES = 400_000_000  # of stations, which are held in memory
-MAX_STEPS = 30_000_000
+MAX_STEPS = 40_000_000  # 76 years of minutes
+# Once filled, stations may hold this many times the values given, or any number up to `_FREE`.
 _SPARSEST, _FREE = 1000, 5_000_000
 # Coordinates rounded to three decimals differ by up to this many km.
 _ROUNDING = 0.1
@@ -50,18 +45,47 @@ _ATTRS = {
 }
 
 
-class _Unchanged(ValueCheck):
-    def checked(self, block: np.ndarray, corner: tuple[int, ...]) -> np.ndarray:
-        return block
+def join_parts(
+    pieces: dict[str, list[SourcePart]], stations: list[str], *, dry: bool
+) -> SourcePart:
+    """One variable from all its files.
+
+    Args:
+        pieces: The parts by station; under "" if there is only one.
+        stations: The names of all stations, in the order of the result.
+        dry: Absent steps are dry.
+    """
+    parts = {station: _join_along_time(files) for station, files in pieces.items()}
+    for station, part in parts.items():
+        if part.counter:
+            parts[station] = difference_readings(part, absent_are_dry=dry)
+    _refuse_other_steps(parts)
+    if dry or len(stations) > 1:
+        _check_room(list(parts.values()), max(len(stations), 1))
+    if dry:
+        parts = {station: _fill_dry_steps(part) for station, part in parts.items()}
+    return _set_side_by_side(parts, stations) if len(stations) > 1 else parts[""]
 
 
-def joined(parts: list[SourcePart]) -> SourcePart:
+def check_joined_days(part: SourcePart) -> None:
+    """Check the days of stations, whose gaps are known only once they are joined."""
+    per_day = part.axis.steps_per_day
+    slots = part.slots - part.slots[0] // per_day * per_day
+    size = (int(slots[-1]) // per_day + 1) * per_day
+    if isinstance(part.values, np.ndarray) and size <= MAX_STEPS:
+        for series in sample_series(part.values, 4):
+            days = np.full(size, np.nan, np.float32)
+            days[slots] = series
+            check_days(days, per_day, part.label)
+
+
+def _join_along_time(parts: list[SourcePart]) -> SourcePart:
     """One part in the order of time, without repeats."""
     parts = sorted(parts, key=lambda part: part.slots.min())
     part = first = parts[0]
     if len(parts) > 1:
         for other in parts[1:]:
-            if difference := _time_difference(first.axis, other.axis):
+            if difference := _describe_time_difference(first.axis, other.axis):
                 raise InputError(
                     f"{first.label} and {other.label} have {difference}, so they do not form one "
                     "record. Read them separately."
@@ -69,37 +93,43 @@ def joined(parts: list[SourcePart]) -> SourcePart:
         part = replace(
             first,
             label=f"{first.label} with {parts[-1].label}",
-            values=np.concatenate([_on_cells_of(first, other) for other in parts]),
+            values=np.concatenate([_move_to_cells_of(first, other) for other in parts]),
             slots=np.concatenate([other.slots for other in parts]),
         )
     if (np.diff(part.slots) > 0).all():
         return part
     wanted, counts = np.unique(part.slots, return_counts=True)
-    part = _at(part, wanted)
+    part = _reindex(part, wanted)
     if isinstance(part.values, da.Array) and counts.max() > 1:
         part.values[int(counts.argmax())].compute()  # Different runs fail now, not hours later.
     return part
 
 
-def with_dry_steps(part: SourcePart) -> SourcePart:
+def _fill_dry_steps(part: SourcePart) -> SourcePart:
     """Zeros in the absent steps, from the start of the first day to the end of the last."""
-    axis = _axis_over(part.axis, part.slots, part.label)
+    axis = _span_axis(part.axis, part.slots, part.label)
     slots = axis.first_day * axis.steps_per_day + np.arange(axis.size)
     values = np.zeros(axis.size, np.float32)
     values[part.slots - slots[0]] = part.values
     if (days := np.diff(part.slots).max(initial=0) // axis.steps_per_day) > _LONG_DROUGHT:
-        warn(f"{part.label} has no row for {days} days, which count as dry. Mark outages with NA.")
+        cause = f"{part.label} has no row for {days} days, which count as dry."
+        warn(cause, "Mark outages with NA.", kind=FaultyRecordWarning)
     return replace(part, values=values, slots=slots)
 
 
-def refuse_other_steps(stations: list[SourcePart]) -> None:
-    first = stations[0]
-    for part in stations:
-        if difference := _time_difference(first.axis, part.axis):
-            raise InputError(f"{first.label} and {part.label} have {difference}. Read them apart.")
+def _refuse_other_steps(stations: dict[str, SourcePart]) -> None:
+    fullest, *others = sorted(stations, key=lambda name: -stations[name].slots.size)
+    for name in others:
+        part = stations[name]
+        if difference := _describe_time_difference(stations[fullest].axis, part.axis):
+            raise InputError(
+                f"The stations '{fullest}' and '{name}' ({part.label}) have {difference}, in "
+                f"{stations[fullest].slots.size:,} and {part.slots.size:,} rows. If one name is "
+                "misspelt, correct it; else read them apart."
+            )
 
 
-def side_by_side(stations: dict[str, SourcePart], names: list[str]) -> SourcePart:
+def _set_side_by_side(stations: dict[str, SourcePart], names: list[str]) -> SourcePart:
     """Single series as one part over the dimension `station`."""
     first = next(iter(stations.values()))
     low = min(int(part.slots[0]) for part in stations.values())
@@ -109,14 +139,15 @@ def side_by_side(stations: dict[str, SourcePart], names: list[str]) -> SourcePar
         values[part.slots - low, names.index(name)] = part.values
     if len(stations) > 1 and (~np.isnan(values)).sum(axis=1).max() < 2:
         warn(
-            f"{first.label}: the stations {listed(stations)} share no step. If they are one, "
-            "give its rows one name."
+            f"{first.label}: the stations {quote_names(stations)} share no step.",
+            "If they are one, give its rows one name.",
+            kind=IncompleteDataWarning,
         )
     cells = xr.DataArray(np.zeros(len(names), bool), {"station": names}, "station")
     return replace(first, values=values, cells=cells, slots=low + np.arange(steps))
 
 
-def check_room(parts: list[SourcePart], columns: int) -> None:
+def _check_room(parts: list[SourcePart], columns: int) -> None:
     """Refuse stations that would fill the memory once their gaps are filled."""
     first = min(parts, key=lambda part: part.slots.min())
     low, high = int(first.slots.min()), max(int(part.slots.max()) for part in parts)
@@ -130,13 +161,16 @@ def check_room(parts: list[SourcePart], columns: int) -> None:
         )
 
 
-def _time_difference(one: TimeAxis, other: TimeAxis, *, hours: bool = True) -> str | None:
-    calendars = {one.calendar, other.calendar}
+def _describe_time_difference(
+    first: TimeAxis, other: TimeAxis, *, hours: bool = True
+) -> str | None:
+    """Why two axes do not fit together, if so. Without `hours`, days may start at any time."""
+    calendars = {first.calendar, other.calendar}
     if len(calendars) > 1 and calendars != {"standard", "proleptic_gregorian"}:
-        return f"the calendars {one.calendar} and {other.calendar}"
-    if one.step != other.step:
-        return f"steps of {format_duration(one.step)} and {format_duration(other.step)}"
-    if one.day_start != other.day_start and (hours or one.step < DAY):
+        return f"the calendars {first.calendar} and {other.calendar}"
+    if first.step != other.step:
+        return f"steps of {format_duration(first.step)} and {format_duration(other.step)}"
+    if first.day_start != other.day_start and (hours or first.step < DAY):
         return "steps that start at different times"
     return None
 
@@ -156,10 +190,9 @@ def pick_cells(values: Any, cells: xr.DataArray, match: CellMatch, onto: xr.Data
     return values.reshape((*lead, -1))[..., index.ravel()].reshape((*lead, *onto.shape))
 
 
-def _on_cells_of(first: SourcePart, part: SourcePart) -> Any:
-    one, other = first.cells, part.cells
+def _move_to_cells_of(first: SourcePart, part: SourcePart) -> Any:
     try:
-        return on_same_cells(part.values, other, one)
+        return on_same_cells(part.values, part.cells, first.cells)
     except InputError as error:
         raise InputError(
             f"{first.label} and {part.label} are not on the same cells. {error} Read them "
@@ -189,7 +222,7 @@ def on_same_cells(values: Any, cells: xr.DataArray, onto: xr.DataArray) -> Any:
     return pick_cells(values, cells, match, onto)
 
 
-def _axis_over(axis: TimeAxis, slots: np.ndarray, label: str) -> TimeAxis:
+def _span_axis(axis: TimeAxis, slots: np.ndarray, label: str) -> TimeAxis:
     first, last = (int(slot) // axis.steps_per_day for slot in (slots.min(), slots.max()))
     axis = replace(axis, first_day=first, days=last - first + 1)
     if axis.size > max(MAX_STEPS, 2 * slots.size):
@@ -200,15 +233,15 @@ def _axis_over(axis: TimeAxis, slots: np.ndarray, label: str) -> TimeAxis:
     return axis
 
 
-def _at(part: SourcePart, wanted: np.ndarray) -> SourcePart:
+def _reindex(part: SourcePart, wanted: np.ndarray) -> SourcePart:
     """The part on these rising slots, which include its own."""
     if np.array_equal(part.slots, wanted):
         return part
-    axis = _axis_over(part.axis, wanted, part.label)
+    axis = _span_axis(part.axis, wanted, part.label)
     if not isinstance(part.values, da.Array):
-        check_room([replace(part, slots=wanted)], part.cells.size)
+        _check_room([replace(part, slots=wanted)], part.cells.size)
     origin = axis.first_day * axis.steps_per_day
-    check = _Unchanged(part.label, "", Conversion(), axis, tuple(map(str, part.cells.dims)))
+    check = ValueCheck(part.label, "", Conversion(), axis, tuple(map(str, part.cells.dims)))
     values = put_on_regular_axis(part.values, part.slots - origin, check)
     return replace(part, values=values[_as_index(wanted - origin)], slots=wanted)
 
@@ -218,37 +251,48 @@ def _as_index(rising: np.ndarray) -> slice | np.ndarray:
     return slice(first, last + 1) if last - first + 1 == rising.size else rising
 
 
-def as_dataset(parts: dict[str, SourcePart], attrs: dict[str, Any], *, numeric: bool) -> xr.Dataset:
-    """The first part gives cells and time. A temperature at another step keeps its own time."""
+def build_dataset(
+    parts: dict[str, SourcePart], attrs: dict[str, Any], *, numeric: bool
+) -> xr.Dataset:
+    """The variables as a Dataset.
+
+    The first part gives cells and time. A temperature at another step keeps its own time.
+    """
     lead = next(iter(parts.values()))
     groups: dict[str, dict[str, SourcePart]] = {}
     for name, part in parts.items():
         fits = (
             dim
             for dim, group in groups.items()
-            if not _time_difference(next(iter(group.values())).axis, part.axis, hours=False)
+            if not _describe_time_difference(
+                next(iter(group.values())).axis, part.axis, hours=False
+            )
         )
-        dim = next(fits, ("time", "temperature_time", f"{name}_time")[min(len(groups), 2)])
+        dim = next(
+            fits, ("time", "temperature_time", f"{name}_build_time_coords")[min(len(groups), 2)]
+        )
         groups.setdefault(dim, {})[name] = replace(
-            part, values=_on_cells_of(lead, part), cells=lead.cells
+            part, values=_move_to_cells_of(lead, part), cells=lead.cells
         )
     mapping = grid_mapping(lead.cells)
     common = {} if mapping is None else {"grid_mapping": mapping.name}
     variables = {}
     coords: dict[str, xr.Variable] = {}
     for dim, group in groups.items():
-        first, slots = next(iter(group.values())), _slots_of(group)
-        coords |= _time(first, slots, dim, numeric=numeric)
+        first, slots = next(iter(group.values())), _unite_slots(group)
+        coords |= _build_time_coords(first, slots, dim, numeric=numeric)
         for name, part in group.items():
             variables[name] = xr.Variable(
-                (dim, *lead.cells.dims), _at(part, slots).values, _ATTRS[name] | common | part.attrs
+                (dim, *lead.cells.dims),
+                _reindex(part, slots).values,
+                _ATTRS[name] | common | part.attrs,
             )
             if part.units:
                 variables[name].encoding["units_as_read"] = part.units
     return xr.Dataset(variables, coords, attrs).assign_coords(lead.cells.coords)
 
 
-def _slots_of(group: dict[str, SourcePart]) -> np.ndarray:
+def _unite_slots(group: dict[str, SourcePart]) -> np.ndarray:
     first, *others = group.values()
     slots = first.slots
     for part in others:
@@ -258,18 +302,21 @@ def _slots_of(group: dict[str, SourcePart]) -> np.ndarray:
         if part.slots.size < 0.99 * slots.size:
             warn(
                 f"{part.label} lacks {1 - part.slots.size / slots.size:.0%} of the steps that the "
-                "other variables have. Check that no file is missing."
+                "other variables have.",
+                "Check that no file is missing.",
+                kind=IncompleteDataWarning,
             )
     if any(isinstance(part.values, da.Array) for part in group.values()):
         return slots  # In lazy data only an absent stamp tells of a gap without a compute.
-    check_room(list(group.values()), first.cells.size)
+    _check_room(list(group.values()), first.cells.size)
     return np.arange(slots[0], slots[-1] + 1)
 
 
-def _time(
+def _build_time_coords(
     part: SourcePart, slots: np.ndarray, dim: str, *, numeric: bool
 ) -> dict[str, xr.Variable]:
-    axis = _axis_over(part.axis, slots, part.label)
+    """The time coordinate, with bounds for days that do not start at midnight."""
+    axis = _span_axis(part.axis, slots, part.label)
     index = _as_index(slots - axis.first_day * axis.steps_per_day)
     stamps = axis.stamps(numeric=numeric)[index]
     time = xr.Variable(dim, stamps.to_index(), stamps.attrs, stamps.encoding)
@@ -280,138 +327,3 @@ def _time(
     time.encoding["bounds"] = f"{dim}_bnds"
     bounds = np.stack([stamps.values, ends.values], axis=1)
     return {dim: time, f"{dim}_bnds": xr.Variable((dim, "bnds"), bounds)}
-
-
-OURS = ("xcascade_format", "xcascade_version")
-
-
-def uniform(
-    sources: list[OpenedSource], tables: list[OpenedSource], options: ReadOptions
-) -> xr.Dataset:
-    wanted = options.variable
-    if options.variables and sources:
-        sources = _as_stations(sources, options.variables)
-        found = [(opened, variables_of(opened, opened.station, "pr")) for opened in sources]
-    else:
-        found = _without_peaks([(o, variables_of(o, wanted, options.only)) for o in sources])
-    found += [(opened, variables_of(opened, None)) for opened in tables]  # already chosen
-    names = dict.fromkeys(name for opened in sources for name in opened.dataset.data_vars)
-    if not tables and (wanted not in (None, *names) or not any(kinds for _, kinds in found)):
-        what = "rain or temperature" if wanted is None else f"variable '{wanted}'"
-        raise InputError(
-            f"{sources[0].label} has no {what} among {listed(names)}. Name the rain with "
-            "variable=, or give a file that has it."
-        )
-    used = [opened for opened, kinds in found if kinds]
-    stations = sorted({opened.station for opened in used if opened.station})
-    if options.variables:  # in the user's order, in which the readers gave them
-        stations = list(dict.fromkeys(opened.station for opened in used if opened.station))
-    if len(stations) > 1 and (other := next((o for o in used if not o.station), None)):
-        raise InputError(f"{other.label} names no station, but the others do. Read it separately.")
-    pieces: dict[str, dict[str, list[SourcePart]]] = defaultdict(lambda: defaultdict(list))
-    for number, (opened, kinds) in enumerate(found):
-        station, source = opened.station or "" if len(stations) > 1 else "", opened
-        table = number >= len(sources)
-        for kind, name in kinds.items():
-            if kind == "pr":
-                part = rain_part(opened, name, options, table=table)
-                source = replace(opened, stamp=part.stamp)  # A row's temperature moves with it.
-            else:
-                part = temperature_part(
-                    source, name, options, beside_rain="pr" in kinds, table=table
-                )
-            pieces[kind][station].append(part)
-    parts = {
-        kind: _whole(pieces[kind], stations, dry=options.wet_only and kind == "pr")
-        for kind in sorted(pieces)
-    }
-    if "pr" in parts:
-        _check_days(parts["pr"])
-    attrs = {key: value for key, value in used[0].dataset.attrs.items() if key not in OURS}
-    if any(opened.dataset.attrs.get("synthetic") == "yes" for opened in used):
-        attrs["synthetic"] = "yes"
-    dataset = as_dataset(parts, attrs, numeric=options.numeric_time)
-    return _with_cell_bounds(dataset, used[0].dataset).assign_coords(_places(used, stations))
-
-
-def _as_stations(sources: list[OpenedSource], names: tuple[str, ...]) -> list[OpenedSource]:
-    """Each of the variables as the rain of a station of its name."""
-    found = [replace(o, station=name) for name in names for o in sources if name in o.dataset]
-    for name in set(names) - {opened.station for opened in found}:
-        held = listed(sources[0].dataset.data_vars)
-        raise InputError(f"{sources[0].label} has no variable '{name}' among {held}.")
-    if grid := next((o for o in found if o.dataset[o.station].ndim != 1), None):
-        raise InputError(f"'{grid.station}' in {grid.label} is no single series. Read it alone.")
-    return found
-
-
-def _without_peaks(
-    found: list[tuple[OpenedSource, dict[str, Hashable]]],
-) -> list[tuple[OpenedSource, dict[str, Hashable]]]:
-    """Files of maxima, such as prhmax, are left out where others hold the rain itself."""
-    peaks = {i: peak_method(o.dataset[k["pr"]]) for i, (o, k) in enumerate(found) if "pr" in k}
-    for opened, kinds in (found[i] for i in peaks if peaks[i] and not all(peaks.values())):
-        note_assumption(
-            f"'{kinds.pop('pr')}' in {opened.label} is no amount of rain and is left out."
-        )
-    return found
-
-
-def _check_days(part: SourcePart) -> None:
-    """Only now are the gaps between the rows known."""
-    per_day = part.axis.steps_per_day
-    slots = part.slots - part.slots[0] // per_day * per_day
-    size = (int(slots[-1]) // per_day + 1) * per_day
-    if isinstance(part.values, np.ndarray) and size <= MAX_STEPS:
-        for series in sample_series(part.values, 4):
-            days = np.full(size, np.nan, np.float32)
-            days[slots] = series
-            check_days(days, per_day, part.label)
-
-
-def _whole(pieces: dict[str, list[SourcePart]], stations: list[str], *, dry: bool) -> SourcePart:
-    parts = {station: joined(own) for station, own in pieces.items()}
-    parts = {k: counted(p, absent_are_dry=dry) if p.counter else p for k, p in parts.items()}
-    refuse_other_steps(list(parts.values()))
-    if dry or len(stations) > 1:
-        check_room(list(parts.values()), max(len(stations), 1))
-    if dry:
-        parts = {station: with_dry_steps(part) for station, part in parts.items()}
-    return side_by_side(parts, stations) if len(stations) > 1 else parts[""]
-
-
-def _places(sources: list[OpenedSource], stations: list[str]) -> dict[str, xr.Variable]:
-    """The coordinates that tables give: of all their stations, or of none."""
-    known = {opened.station: opened.place for opened in sources if opened.place}
-    if len(stations) > 1:
-        dims, places = ("station",), np.array([known.get(s, (np.nan,) * 2) for s in stations]).T
-        coords = {}
-    else:
-        all_places = [opened.place for opened in sources if opened.place]
-        if all_places and np.ptp(all_places, axis=0).max() > 0.1:
-            raise InputError("The tables are from different places. Add a column 'station'.")
-        dims, places = (), np.array(all_places[-1] if all_places else (np.nan,) * 2)  # type: ignore[assignment]
-        coords = {"station": xr.Variable((), stations[0])} if stations else {}
-    if np.isnan(places).any():
-        return coords
-    return coords | {
-        "lat": xr.Variable(
-            dims, places[0], {"standard_name": "latitude", "units": "degrees_north"}
-        ),
-        "lon": xr.Variable(
-            dims, places[1], {"standard_name": "longitude", "units": "degrees_east"}
-        ),
-    }
-
-
-def _with_cell_bounds(dataset: xr.Dataset, original: xr.Dataset) -> xr.Dataset:
-    """`coarsen_to` needs the edges of cells that are not evenly spaced."""
-    for dim in set(dataset.indexes) & set(original.indexes):
-        name = original[dim].attrs.get("bounds")
-        spatial = coordinate_role(dim, original[dim]) in ("lat", "lon", "y", "x")
-        if spatial and name in original.variables and original[name].dims[:-1] == (dim,):
-            same = dataset[dim].variable.equals(original[dim].variable)
-            if same and original[name].shape[-1] == 2:
-                dataset = dataset.assign_coords({name: ((dim, "bnds"), original[name].values)})
-                dataset[dim].encoding["bounds"] = name
-    return dataset

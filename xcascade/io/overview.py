@@ -27,7 +27,10 @@ _SHORTEST_FOR_A_YEAR = 270  # days
 
 @dataclass(frozen=True)
 class Overview:
-    """Depths are in mm. With `sampled` they and `missing` describe the sample only."""
+    """The figures of a record. Depths are in mm.
+
+    With `sampled`, the depths and `missing` describe the sample only.
+    """
 
     name: str
     units: str  # as the file or the user gave them
@@ -41,63 +44,65 @@ class Overview:
     missing: float  # the share of steps, in cells that have any value
     sampled: bool
     assumptions: tuple[str, ...]
-    doubts: tuple[str, ...]
-    step_at: str
+    doubts: tuple[str, ...]  # the causes of the first few warnings
+    step_at: str  # the time of the largest step
     day_at: str
-    seen: tuple[int, int]  # days and cells
+    seen: tuple[int, int]  # the numbers of days and cells that were looked at
 
     def line(self) -> str:
         """Everything that matters, in one line."""
-        cells = f", {self.cells:,} series" * (self.cells > 1)
-        step = f"largest step {self.largest_step:.1f} mm, " * (self.step < DAY)
+        cells = f", {self.cells:,} series" if self.cells > 1 else ""
+        step = f"largest step {self.largest_step:.1f} mm, " if self.step < DAY else ""
         figures = (
-            f"{self._total()}, {step}largest day {self.largest_day:.1f} mm, "
+            f"{self._describe_total()}, {step}largest day {self.largest_day:.1f} mm, "
             f"{100 * self.missing:.1f} % missing"
             if self.missing < 1
             else "all missing"
         )
-        sample = f"in a sample of {self._sample()}: " * self.sampled
+        sample = f"in a sample of {self._describe_sample()}: " if self.sampled else ""
         return (
-            f"{self.name}: {self._period()}{cells}, step {format_duration(self.step)}, unit "
-            f"'{self.units}'; {sample}{figures}"
+            f"{self.name}: {self._describe_period()}{cells}, "
+            f"step {format_duration(self.step)}, unit '{self.units}'; {sample}{figures}"
         )
 
     def facts(self) -> dict[str, str]:
         """The same at length, by label."""
         years = self.axis.days / self.axis.year_length
+        length = f"{years:.1f} years, {self.axis.calendar} calendar"
         facts = {
             "Rain": self.name,
-            "Period": f"{self._period()} ({years:.1f} years, {self.axis.calendar} calendar)",
+            "Period": f"{self._describe_period()} ({length})",
             "Step": format_duration(self.step),
             "Days start at": self.axis.noted.get("day_start", "00:00"),
             "Unit as read": self.units,
             "Series": f"{self.cells:,}",
         }
         if self.sampled:
-            facts["Sample"] = f"the figures below are from {self._sample()} only"
+            facts["Sample"] = f"the figures below are from {self._describe_sample()} only"
         if self.missing < 1:
-            facts["Annual total" if self._whole_year else "Total"] = self._total()
+            facts["Annual total" if self._has_whole_year else "Total"] = self._describe_total()
             facts["Largest step"] = f"{self.largest_step:.1f} mm at {self.step_at}"
             facts["Largest day"] = f"{self.largest_day:.1f} mm on {self.day_at}"
         facts["Missing"] = f"{100 * self.missing:.1f} % of the steps"
         return facts | ({"Doubtful": " ".join(self.doubts)} if self.doubts else {})
 
     @property
-    def _whole_year(self) -> bool:
+    def _has_whole_year(self) -> bool:
         """Whether the record is long enough for an annual total to mean something."""
         return self.axis.days * (1 - self.missing) >= _SHORTEST_FOR_A_YEAR
 
-    def _total(self) -> str:
-        if self._whole_year:
+    def _describe_total(self) -> str:
+        if self._has_whole_year:
             return f"{self.annual_total:.0f} mm a year"
         return f"{np.nansum(self.days):.1f} mm in all (at {self.annual_total:.0f} mm a year)"
 
-    def _period(self) -> str:
+    def _describe_period(self) -> str:
         return f"{self.axis.written(0)} to {self.axis.written(self.axis.days - 1)}"
 
-    def _sample(self) -> str:
+    def _describe_sample(self) -> str:
         days, cells = self.seen
-        return f"{days:,} day{'s' * (days > 1)}" + f" of {cells:,} series" * (self.cells > 1)
+        period = "1 day" if days == 1 else f"{days:,} days"
+        return f"{period} of {cells:,} series" if self.cells > 1 else period
 
 
 def overview(data: Source, hints: Hints = NO_HINTS) -> Overview | None:
@@ -105,7 +110,7 @@ def overview(data: Source, hints: Hints = NO_HINTS) -> Overview | None:
     with warnings.catch_warnings(record=True) as caught:
         # The operation that follows warns of the same.
         warnings.simplefilter("always", InputWarning)
-        if (array := _rain_over_time(data, hints)) is None:
+        if (array := _find_rain_over_time(data, hints)) is None:
             return None
         time = array[find_time(array, "")].dims[0]
         cells = array.size // max(array.sizes[time], 1)
@@ -116,7 +121,7 @@ def overview(data: Source, hints: Hints = NO_HINTS) -> Overview | None:
             if dim != time and cells > 2 * _WIDEST**2
         }
         series = normalise_rain(data.isel(middle), hints, daily=None)
-        numbers, values = _sample(series.data.data, series.axis.steps_per_day)
+        numbers, values = _take_sample(series.data.data, series.axis.steps_per_day)
     axis, per_day = series.axis, series.axis.steps_per_day
     days = axis.with_step(DAY)
     values = values.reshape(numbers.size, per_day, -1)
@@ -130,7 +135,7 @@ def overview(data: Source, hints: Hints = NO_HINTS) -> Overview | None:
     with np.errstate(invalid="ignore"):
         means[numbers] = totals.sum(axis=1, dtype=float) / (counts > 0).sum(axis=1)
         annual = totals.sum(dtype=float) / counts.sum() * per_day * axis.year_length
-    doubts = (str(one.message) for one in caught if one.category is InputWarning)
+    doubts = (entry.message.cause for entry in caught if isinstance(entry.message, InputWarning))
     return Overview(
         name=find_source_file(array, data) or str(array.name or "rain"),
         units=str(hints.units or array.encoding.get("units_as_read") or array.attrs.get("units")),
@@ -151,7 +156,7 @@ def overview(data: Source, hints: Hints = NO_HINTS) -> Overview | None:
     )
 
 
-def _rain_over_time(data: Source, hints: Hints) -> xr.DataArray | None:
+def _find_rain_over_time(data: Source, hints: Hints) -> xr.DataArray | None:
     if isinstance(data, xr.Dataset) and hints.variable is None and not find_candidates(data, "pr"):
         return None
     if data.attrs.get("xcascade_layout") == "design_storm":
@@ -164,7 +169,7 @@ def _rain_over_time(data: Source, hints: Hints) -> xr.DataArray | None:
     return array
 
 
-def _sample(values: Any, per_day: int) -> tuple[np.ndarray, np.ndarray]:
+def _take_sample(values: Any, per_day: int) -> tuple[np.ndarray, np.ndarray]:
     """Day numbers and their values: all, or blocks spread over time in the middle of the grid."""
     days = np.arange(len(values) // per_day)
     if not isinstance(values, da.Array):

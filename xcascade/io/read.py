@@ -1,21 +1,30 @@
-"""`read`: any supported source as a Dataset that is ready for the accessor."""
+"""`read`: any supported source as a Dataset that is ready for the accessor.
+
+Files are told by their first bytes and opened by the reader of their format, in `grids/` or
+`tables/`. The rain and the temperatures of each are converted (`variables.py`), and then joined
+along time and over stations (`join.py`).
+"""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xcascade.cf.durations import Duration
-from xcascade.cf.provenance import READ_FROM, collect_assumptions, file_names
+from xcascade.cf.find import coordinate_role, peak_method, quote_names
+from xcascade.cf.provenance import READ_FROM, collect_assumptions, file_names, note_assumption
 from xcascade.cf.stamps import DayStart
-from xcascade.errors import InputError, checked_flags, warn
+from xcascade.errors import AssumptionWarning, InputError, checked_flags, warn
 from xcascade.io.common import archives
 from xcascade.io.common.paths import Source, find_files, is_zarr
 from xcascade.io.common.read_options import (
     Codes,
     Columns,
+    OpenedSource,
     ReadOptions,
     codes,
     parse_columns,
@@ -25,10 +34,12 @@ from xcascade.io.grids import radklim
 from xcascade.io.grids.netcdf_files import open_netcdf, scan, whole_or_lazy
 from xcascade.io.grids.run_names import refuse_mixed, superseded
 from xcascade.io.grids.zarr_in import open_store, open_zarr
-from xcascade.io.join import OURS, uniform
+from xcascade.io.join import build_dataset, check_joined_days, join_parts
 from xcascade.io.tables.reader import open_tables
+from xcascade.io.variables import SourcePart, convert_rain, convert_temperature, find_variables
 
 _LOADED_BYTES = 256_000_000
+_OURS = ("xcascade_format", "xcascade_version")  # attributes of the files that we write
 
 
 @checked_flags
@@ -116,11 +127,14 @@ def read(
 
 
 def read_with(source: Source, options: ReadOptions) -> xr.Dataset:
+    """`read`, with its options in one object."""
     paths = find_files(source)
     if old := superseded(paths, releases=True):
         first, newer = next(iter(old.items()))
-        more = f" So are {len(old) - 1} more files." * (len(old) > 1)
-        warn(f"{first} is left out for its corrected version {newer}.{more}")
+        cause = f"{first} is left out for its corrected version {newer}."
+        if len(old) > 1:
+            cause += f" So are {len(old) - 1} more files."
+        warn(cause, kind=AssumptionWarning)
         paths = [path for path in paths if path not in old]
     with collect_assumptions() as assumptions:
         dataset = _read(paths, options)
@@ -133,26 +147,26 @@ def read_with(source: Source, options: ReadOptions) -> xr.Dataset:
 def _read(paths: list[Path], options: ReadOptions) -> xr.Dataset:
     formats: dict[str, list[Path]] = defaultdict(list)
     for path in paths:
-        formats[_format(path)].append(path)
+        formats[_detect_format(path)].append(path)
     if len(formats["table"]) < len(paths) and (names := options.list_table_options()):
         raise InputError(f"{'=, '.join(names)}= can be given for tables only.")
     headers = [scan(path) for path in formats["netcdf"]]
     attrs = {header.path: header.attrs for header in headers}
     attrs |= {path: open_store(path, decode_cf=False).attrs for path in formats["zarr"]}
-    for path, own in attrs.items():
-        _refuse_unfinished(path, own)
-    if len(paths) == 1 and any(name in attrs.get(paths[0], ()) for name in OURS):
-        dataset = _as_it_is(paths[0])
+    for path, file_attrs in attrs.items():
+        _refuse_unfinished(path, file_attrs)
+    if len(paths) == 1 and any(name in attrs.get(paths[0], ()) for name in _OURS):
+        dataset = _open_unchanged(paths[0])
         if "time" not in dataset.dims or options == ReadOptions():
             return dataset
     refuse_mixed(attrs)
     sources = [*open_netcdf(headers), *map(open_zarr, formats["zarr"])]
     if formats["radar"]:
         sources.append(radklim.open_binary(formats["radar"]))
-    return uniform(sources, open_tables(formats["table"], options), options)
+    return _unite_sources(sources, open_tables(formats["table"], options), options)
 
 
-def _format(path: Path) -> str:
+def _detect_format(path: Path) -> str:
     if is_zarr(path):
         return "zarr"
     start = archives.head(path)
@@ -171,7 +185,7 @@ def _refuse_unfinished(path: Path, attrs: Mapping[str, Any]) -> None:
         )
 
 
-def _as_it_is(path: Path) -> xr.Dataset:
+def _open_unchanged(path: Path) -> xr.Dataset:
     with archives.reading(path):
         if path.is_dir():
             dataset = open_store(path)
@@ -181,3 +195,110 @@ def _as_it_is(path: Path) -> xr.Dataset:
             return dataset if any(v.chunks for v in dataset.values()) else dataset.chunk()
         with dataset:
             return dataset.load(scheduler="synchronous")
+
+
+def _unite_sources(
+    sources: list[OpenedSource], tables: list[OpenedSource], options: ReadOptions
+) -> xr.Dataset:
+    """From what the formats' readers opened to the one Dataset that `read` returns."""
+    wanted = options.variable
+    if options.variables and sources:
+        sources = _as_stations(sources, options.variables)
+        found = [(opened, find_variables(opened, opened.station, "pr")) for opened in sources]
+    else:
+        found = _drop_peaks([(o, find_variables(o, wanted, options.only)) for o in sources])
+    found += [(opened, find_variables(opened, None)) for opened in tables]  # already chosen
+    names = dict.fromkeys(name for opened in sources for name in opened.dataset.data_vars)
+    if not tables and (wanted not in (None, *names) or not any(kinds for _, kinds in found)):
+        what = "rain or temperature" if wanted is None else f"variable '{wanted}'"
+        raise InputError(
+            f"{sources[0].label} has no {what} among {quote_names(names)}. Name the rain with "
+            "variable=, or give a file that has it."
+        )
+    used = [opened for opened, kinds in found if kinds]
+    stations = sorted({opened.station for opened in used if opened.station})
+    if options.variables:  # in the user's order, in which the readers gave them
+        stations = list(dict.fromkeys(opened.station for opened in used if opened.station))
+    if len(stations) > 1 and (other := next((o for o in used if not o.station), None)):
+        raise InputError(f"{other.label} names no station, but the others do. Read it separately.")
+    pieces: dict[str, dict[str, list[SourcePart]]] = defaultdict(lambda: defaultdict(list))
+    for number, (opened, kinds) in enumerate(found):
+        station, source = opened.station or "" if len(stations) > 1 else "", opened
+        table = number >= len(sources)
+        for kind, name in kinds.items():
+            if kind == "pr":
+                part = convert_rain(opened, name, options, table=table)
+                source = replace(opened, stamp=part.stamp)  # A row's temperature moves with it.
+            else:
+                part = convert_temperature(
+                    source, name, options, beside_rain="pr" in kinds, table=table
+                )
+            pieces[kind][station].append(part)
+    parts = {
+        kind: join_parts(pieces[kind], stations, dry=options.wet_only and kind == "pr")
+        for kind in sorted(pieces)
+    }
+    if "pr" in parts:
+        check_joined_days(parts["pr"])
+    attrs = {key: value for key, value in used[0].dataset.attrs.items() if key not in _OURS}
+    if any(opened.dataset.attrs.get("synthetic") == "yes" for opened in used):
+        attrs["synthetic"] = "yes"
+    dataset = build_dataset(parts, attrs, numeric=options.numeric_time)
+    return _with_cell_bounds(dataset, used[0].dataset).assign_coords(
+        _build_place_coords(used, stations)
+    )
+
+
+def _as_stations(sources: list[OpenedSource], names: tuple[str, ...]) -> list[OpenedSource]:
+    """Each of the variables as the rain of a station of its name."""
+    found = [replace(o, station=name) for name in names for o in sources if name in o.dataset]
+    for name in set(names) - {opened.station for opened in found}:
+        present = quote_names(sources[0].dataset.data_vars)
+        raise InputError(f"{sources[0].label} has no variable '{name}' among {present}.")
+    if grid := next((o for o in found if o.dataset[o.station].ndim != 1), None):
+        raise InputError(f"'{grid.station}' in {grid.label} is no single series. Read it alone.")
+    return found
+
+
+def _drop_peaks(
+    found: list[tuple[OpenedSource, dict[str, Hashable]]],
+) -> list[tuple[OpenedSource, dict[str, Hashable]]]:
+    """Files of maxima, such as prhmax, are left out where others hold the rain itself."""
+    peaks = {i: peak_method(o.dataset[k["pr"]]) for i, (o, k) in enumerate(found) if "pr" in k}
+    for opened, kinds in (found[i] for i in peaks if peaks[i] and not all(peaks.values())):
+        note_assumption(
+            f"'{kinds.pop('pr')}' in {opened.label} is no amount of rain and is left out."
+        )
+    return found
+
+
+def _build_place_coords(sources: list[OpenedSource], stations: list[str]) -> dict[str, xr.Variable]:
+    """The coordinates that tables give: of all their stations, or of none."""
+    known = {opened.station: opened.place for opened in sources if opened.place}
+    all_places = [opened.place for opened in sources if opened.place]
+    if len(stations) > 1:
+        dims, coords = ["station"], {}
+        lat, lon = np.array([known.get(name, (np.nan, np.nan)) for name in stations]).T
+    else:
+        if not stations and all_places and np.ptp(all_places, axis=0).max() > 0.1:
+            raise InputError("The tables are from different places. Add a column 'station'.")
+        dims, coords = [], {"station": xr.Variable((), stations[0])} if stations else {}
+        lat, lon = np.array(all_places[-1] if all_places else (np.nan, np.nan))
+    if not np.isnan([lat, lon]).any():
+        north = {"standard_name": "latitude", "units": "degrees_north"}
+        east = {"standard_name": "longitude", "units": "degrees_east"}
+        coords |= {"lat": xr.Variable(dims, lat, north), "lon": xr.Variable(dims, lon, east)}
+    return coords
+
+
+def _with_cell_bounds(dataset: xr.Dataset, original: xr.Dataset) -> xr.Dataset:
+    """`coarsen_to` needs the edges of cells that are not evenly spaced."""
+    for dim in set(dataset.indexes) & set(original.indexes):
+        name = original[dim].attrs.get("bounds")
+        spatial = coordinate_role(dim, original[dim]) in ("lat", "lon", "y", "x")
+        if spatial and name in original.variables and original[name].dims[:-1] == (dim,):
+            same = dataset[dim].variable.equals(original[dim].variable)
+            if same and original[name].shape[-1] == 2:
+                dataset = dataset.assign_coords({name: ((dim, "bnds"), original[name].values)})
+                dataset[dim].encoding["bounds"] = name
+    return dataset

@@ -116,8 +116,9 @@ def test_files_need_no_options(read, name):
         assert (found.station, found.lat, found.lon) == ("260", 52.1, 5.18)
 
 
-def test_tenths_that_were_converted_need_their_units(read):
-    text = "STATION,DATE,PRCP\n" + rows(GHCN + ",2020-06-0{},{}", DAYS, (1.0, 0, 0, 0.5))
+@pytest.mark.parametrize("last", [0.5, 13.0])
+def test_tenths_that_were_converted_need_their_units(read, last):
+    text = "STATION,DATE,PRCP\n" + rows(GHCN + ",2020-06-0{},{}", DAYS, (1.0, 0, 0, last))
     with pytest.raises(xc.InputError, match="units="):
         read(text)
     assert read(text, units="in").pr[0] == pytest.approx(25.4)

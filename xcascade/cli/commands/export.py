@@ -13,12 +13,17 @@ from xcascade.cli.results import Target
 def export(
     source: Annotated[list[str], Argument(help="A result, or any rain that can be read.")],
     output: Annotated[
-        Path, Option("--output", "-o", help="Where to write: .nc, .zarr, .csv, or .dat for SWMM.")
+        Path,
+        Option(
+            "--output",
+            "-o",
+            help="Where to write: .nc, .zarr, .csv, .tif, .gpkg, .dat for SWMM or .dfs0 for MIKE.",
+        ),
     ],
     places: PlaceOptions,
     reading: ReadingOptions,
     missing_as_dry: Annotated[
-        bool, Option("--missing-as-dry", help="Allow gaps in a SWMM file, which cannot mark them.")
+        bool, Option("--missing-as-dry", help="Write gaps as dry in a SWMM or MIKE file.")
     ] = False,
     overwrite: o.Overwrite = False,
 ) -> None:

@@ -21,29 +21,35 @@ def inspect(
     ] = None,
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Show how a record is read: its figures, every assumption, and a plot.
+    """Show how a record is read: its figures, every assumption, its faults, and a plot.
 
     \b
     Examples:
       xcascade inspect gauge.csv
       xcascade inspect logger.csv --running-total --missing 999.9 --plot logger.png
+      xcascade inspect odd.txt --header 12 --time 2,3 --variable 5 --units mm
     """
+    from xcascade.cf.series import normalise_rain
     from xcascade.io.overview import overview
     from xcascade.io.write import save_figure
     from xcascade.plot.rain import plot_record, text_bars
+    from xcascade.prepare.screening import warn_of_faults
 
     check_picture(plot, overwrite)
     data = places.of(read_with(source, reading.hints()))
-    if (seen := overview(data)) is None:
-        held = ", ".join(map(str, data.data_vars))
-        raise InputError(f"There is no rain over time to inspect; the file holds {held}.")
-    facts = seen.facts()
+    if (summary := overview(data)) is None:
+        names = ", ".join(map(str, data.data_vars))
+        raise InputError(f"There is no rain over time to inspect; the file holds {names}.")
+    facts = summary.facts()
     width = max(map(len, facts))
     print(*(f"{label:{width}}  {text}" for label, text in facts.items()), sep="\n")
-    print("\nAssumed while reading:" if seen.assumptions else "\nThe reader assumed nothing.")
-    for sentence in seen.assumptions:
+    print("\nAssumed while reading:" if summary.assumptions else "\nThe reader assumed nothing.")
+    for sentence in summary.assumptions:
         print(textwrap.fill(sentence, 100, initial_indent="- ", subsequent_indent="  "))
-    print(f"\n{text_bars(seen)}")
+    print(f"\n{text_bars(summary)}")
+    # Faults belong to gauges. To look for them in a grid would read all of it.
+    if summary.cells == 1 or not any(array.chunks for array in data.data_vars.values()):
+        warn_of_faults(normalise_rain(data, daily=None))
     if plot is not None:
-        save_figure(lambda _: plot_record(seen, data.attrs), data, plot, overwrite)
+        save_figure(lambda _: plot_record(summary, data.attrs), data, plot, overwrite)
         print(f"Wrote {plot}")

@@ -69,18 +69,22 @@ def head(path: Path) -> bytes:
 
 
 def is_tar(start: bytes) -> bool:
+    """Whether the first bytes are those of a tar archive."""
     return start[257:262] == b"ustar"
 
 
 def is_zip(start: bytes) -> bool:
+    """Whether the first bytes are those of a zip archive."""
     return start.startswith((b"PK\x03\x04", b"PK\x05\x06"))
 
 
 def is_netcdf(start: bytes) -> bool:
+    """Whether the first bytes are those of NetCDF in any version."""
     return start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"))
 
 
 def packed_netcdf(path: object) -> InputError:
+    """The error for NetCDF inside an archive."""
     return InputError(f"{path} is packed NetCDF, which cannot be read in parts. Unpack it first.")
 
 
@@ -90,6 +94,7 @@ def allowance(packed: int) -> int:
 
 
 def read_at_most(stream: IO[bytes], limit: int, label: object) -> bytes:
+    """All of a stream, unless it has more than `limit` bytes."""
     content = io.BytesIO()
     while block := stream.read(1 << 22):
         if content.tell() + len(block) > limit:
@@ -99,6 +104,7 @@ def read_at_most(stream: IO[bytes], limit: int, label: object) -> bytes:
 
 
 def too_large(label: object) -> InputError:
+    """The error for a file past the limits."""
     return InputError(
         f"{label} is past the limit for tables and archives: {MAX_BYTES // 10**6:,} MB unpacked, "
         f"{MAX_RATIO} times the packed size, {MAX_MEMBERS:,} members. "

@@ -9,7 +9,7 @@ from typing import Any, cast
 from urllib.parse import unquote
 
 from xcascade.cf.provenance import without_credentials
-from xcascade.errors import InputError, warn
+from xcascade.errors import AssumptionWarning, InputError, warn
 from xcascade.io.common.remote import Remote
 
 Source = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -27,6 +27,7 @@ _DEEPEST = 20
 
 
 def is_zarr(path: Path) -> bool:
+    """Whether a path is a Zarr store."""
     if isinstance(path, Remote):
         return path.is_dir()
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zmetadata"))
@@ -51,6 +52,7 @@ def find_files(source: Source) -> list[Path]:
 
 
 def is_address(text: str) -> bool:
+    """Whether a text starts with a protocol, such as https:// or s3://."""
     return bool(re.match(r"[a-z][a-z0-9+]+:(//|:)", text, re.IGNORECASE))
 
 
@@ -66,16 +68,16 @@ def _expand(entry: object) -> list[Path]:
     text = os.path.expanduser(text)  # noqa: PTH111 (the Path method raises on an unknown user)
     if is_address(text):
         remote = Remote(text)
-        matches, named, text = cast(list[Path], _at_address(remote)), remote.parts, str(remote)
+        matches, named, text = cast(list[Path], _find_at_address(remote)), remote.parts, str(remote)
     elif os.path.exists(text):  # noqa: PTH110 (Path would take "" for the current folder)
         path = Path(text)
-        matches = _in_folder(path) if path.is_dir() else [path]
+        matches = _find_in_folder(path) if path.is_dir() else [path]
         named = path.parts
     else:
-        hits = map(Path, sorted(glob.glob(text, recursive=True)))  # noqa: PTH207
-        if not (hits_list := list(hits)):
+        hits = [Path(hit) for hit in sorted(glob.glob(text, recursive=True))]  # noqa: PTH207
+        if not hits:
             raise InputError(f"No file matches {text}. Check the path and the current folder.")
-        matches = _from_pattern(hits_list)
+        matches = _expand_matches(hits)
         named = Path(text).parts
     # RADKLIM keeps superseded days in folders such as 08_old, beside their corrections.
     current = [
@@ -84,7 +86,8 @@ def _expand(entry: object) -> list[Path]:
         if not any(part.endswith("_old") and part not in named for part in path.parent.parts)
     ]
     if len(current) < len(matches):
-        warn(f"{text}: left out {len(matches) - len(current)} files in folders named *_old.")
+        cause = f"{text}: left out {len(matches) - len(current)} files in folders named *_old."
+        warn(cause, "To read such a folder, name it.", kind=AssumptionWarning)
     if not current:
         raise InputError(
             f"{text} holds no NetCDF, Zarr, RADKLIM or table files. "
@@ -93,24 +96,21 @@ def _expand(entry: object) -> list[Path]:
     return current
 
 
-def _at_address(remote: Remote) -> list[Remote]:
-    system, path = remote.location
+def _find_at_address(remote: Remote) -> list[Remote]:
     if re.search(r"\*|\[", remote.base.partition("://")[2].partition("/")[2]):
-        with remote.fetching():
-            hits = [remote.listed(info) for info in system.glob(path, detail=True).values()]
-        if not hits:
+        if not (hits := remote.list_matches()):
             raise InputError(f"No file matches {remote}, or its server lists no folders.")
         hits = [hit for hit in sorted(hits, key=str) if not is_companion(hit.name)]
-        return [file for hit in hits for file in _in_remote(hit)]
-    return [remote] if remote.is_dir() else _in_remote(remote)
+        return [file for hit in hits for file in _find_in_remote(hit)]
+    return [remote] if remote.is_dir() else _find_in_remote(remote)
 
 
 def _is_folder(remote: Remote) -> bool:
     return remote.address.endswith("/") or remote.info["type"] == "directory"
 
 
-def _in_remote(remote: Remote) -> list[Remote]:
-    return _data_among(list(_walk_remote(remote))) if _is_folder(remote) else [remote]
+def _find_in_remote(remote: Remote) -> list[Remote]:
+    return _pick_data_files(list(_walk_remote(remote))) if _is_folder(remote) else [remote]
 
 
 def _walk_remote(folder: Remote, depth: int = 0) -> Iterator[Remote]:
@@ -119,27 +119,24 @@ def _walk_remote(folder: Remote, depth: int = 0) -> Iterator[Remote]:
         return
     if depth > _DEEPEST:
         raise InputError(f"{folder} lies over {_DEEPEST} folders deep. Give a pattern.")
-    system, path = folder.location
-    with folder.fetching():
-        entries = [folder.listed(info) for info in system.ls(path, detail=True)]
-    for entry in sorted(entries, key=str):
+    for entry in sorted(folder.list_folder(), key=str):
         # A web page also links to itself, upwards and elsewhere.
         if entry.base.rpartition("/")[0] == folder.base and not is_companion(entry.name):
             yield from _walk_remote(entry, depth + 1) if _is_folder(entry) else [entry]
 
 
-def _from_pattern(hits: list[Path]) -> list[Path]:
+def _expand_matches(hits: list[Path]) -> list[Path]:
     files = [path for path in hits if not path.is_dir()]
-    inside = [file for path in hits if path.is_dir() for file in _in_folder(path)]
+    inside = [file for path in hits if path.is_dir() for file in _find_in_folder(path)]
     return ([file for file in files if not is_companion(file.name)] or files) + inside
 
 
-def _in_folder(folder: Path) -> list[Path]:
+def _find_in_folder(folder: Path) -> list[Path]:
+    return _pick_data_files(list(_walk(folder)))
+
+
+def _pick_data_files(paths: list[Any]) -> list[Any]:
     """Grids where there are any: tables and archives beside them are catalogs or downloads."""
-    return _data_among(list(_walk(folder)))
-
-
-def _data_among(paths: list[Any]) -> list[Any]:
     grids = [path for path in paths if path.is_dir() or _GRID_NAME.search(path.name)]
     return grids or [path for path in paths if _PACKED_OR_TABLE.search(path.name)]
 

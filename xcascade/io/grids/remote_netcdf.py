@@ -1,4 +1,8 @@
-"""NetCDF-4 files by URL. The NetCDF library reads no Python streams, so h5py reads these."""
+"""NetCDF-4 files by URL. The NetCDF library reads no Python streams, so h5py reads these.
+
+xarray's h5netcdf engine could too, but it asks for one chunk after another under a lock. Here the
+header is read once, and each task fetches its chunks side by side before HDF5 decodes them.
+"""
 
 import gc
 import math
@@ -95,24 +99,31 @@ class RemoteNetcdf:
 
     def dataset(self, **decoding: Any) -> xr.Dataset:
         """As xarray decodes it: axes and bounds in memory, fields lazy in their own chunks."""
-        variables = {name: _labelled(variable) for name, variable in self.variables.items()}
+        variables = {name: _as_xarray(variable) for name, variable in self.variables.items()}
         return xr.decode_cf(xr.Dataset(variables, attrs=self.attrs), **decoding)
 
 
-def _labelled(own: RemoteVariable) -> xr.Variable:
-    encoding = {"preferred_chunks": dict(zip(own.dimensions, own.chunks or (), strict=False))}
-    if own.text is not None or own.ndim < 2 or own.shape[1:] == (2,) or not own.size:
-        return xr.Variable(own.dimensions, own[...], own.attrs, encoding)
-    depth, *others = own.chunks or (1, *own.shape[1:])
-    depth *= max(_LEAST_TASK_BYTES // (depth * math.prod(others) * own.dtype.itemsize), 1)
+def _as_xarray(variable: RemoteVariable) -> xr.Variable:
+    encoding = {
+        "preferred_chunks": dict(zip(variable.dimensions, variable.chunks or (), strict=False))
+    }
+    if (
+        variable.text is not None
+        or variable.ndim < 2
+        or variable.shape[1:] == (2,)
+        or not variable.size
+    ):
+        return xr.Variable(variable.dimensions, variable[...], variable.attrs, encoding)
+    depth, *others = variable.chunks or (1, *variable.shape[1:])
+    depth *= max(_LEAST_TASK_BYTES // (depth * math.prod(others) * variable.dtype.itemsize), 1)
     values = da.from_array(
-        own,
+        variable,
         (depth, *others),
-        name=f"read-{tokenize(str(own.file), tuple(own.file.stat()), own.name)}",
+        name=f"read-{tokenize(str(variable.file), tuple(variable.file.stat()), variable.name)}",
         fancy=False,
-        meta=np.empty((0,) * own.ndim, own.dtype),
+        meta=np.empty((0,) * variable.ndim, variable.dtype),
     )
-    return xr.Variable(own.dimensions, values, own.attrs, encoding)
+    return xr.Variable(variable.dimensions, values, variable.attrs, encoding)
 
 
 def remote_netcdf(file: Remote) -> RemoteNetcdf | None:
@@ -137,24 +148,24 @@ def _header(file: Remote) -> RemoteNetcdf:
     options = {"decode_vlen_strings": True, "phony_dims": "sort"}
     with h5py.File(file.open(), "r") as raw, h5netcdf.File(raw, "r", **options) as opened:
         variables = {}
-        for name, own in opened.variables.items():
+        for name, variable in opened.variables.items():
             hidden = f"_nc4_non_coord_{name}"  # a variable named like a dimension that it is not
-            dtype = np.dtype(own.dtype if own.dtype is not str else object)
-            text = None if dtype.kind in "fiu" else np.asarray(own[...], dtype)
+            dtype = np.dtype(variable.dtype if variable.dtype is not str else object)
+            text = None if dtype.kind in "fiu" else np.asarray(variable[...], dtype)
             variables[name] = RemoteVariable(
                 file,
                 hidden if hidden in raw else name,
-                own.dimensions,
-                own.shape,
+                variable.dimensions,
+                variable.shape,
                 dtype,
-                own.chunks,
-                _plain(own.attrs),
+                variable.chunks,
+                _decode_attrs(variable.attrs),
                 text,
             )
-        return RemoteNetcdf(variables, _plain(opened.attrs))
+        return RemoteNetcdf(variables, _decode_attrs(opened.attrs))
 
 
-def _plain(attrs: Any) -> dict[str, Any]:
+def _decode_attrs(attrs: Any) -> dict[str, Any]:
     """Attributes as the netCDF4 package gives them."""
     return {
         name: value.decode(errors="replace")

@@ -1,6 +1,7 @@
 """Zarr stores, on disk or by URL, in chunks that are multiples of their own."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl
@@ -23,13 +24,12 @@ _SUMMARY = re.compile(rb'"consolidated_metadata":\s*\{')
 
 
 class _RemoteStore(WrapperStore):
-    """Names the store, and no credentials, when a chunk cannot be fetched."""
+    """Fetches chunks with retries, and names no credentials when one cannot be had."""
 
     remote: Remote
 
     async def get(self, *arguments: Any, **options: Any) -> Any:
-        with self.remote.fetching():
-            return await super().get(*arguments, **options)
+        return await self.remote.fetch_async(partial(super().get, *arguments, **options))
 
     def __dask_tokenize__(self) -> Any:
         return str(self.remote), tuple(self.remote.stat())
@@ -43,25 +43,25 @@ class _RemoteStore(WrapperStore):
 def _remote_options(path: Remote) -> dict[str, Any]:
     # The names of the chunks go before the query.
     settings = {"params": dict(parse_qsl(path.query))} if path.query else {}
-    with path.fetching():
-        store = _RemoteStore(FsspecStore.from_url(path.base, settings, read_only=True))
+    store = _RemoteStore(path.fetch(lambda: FsspecStore.from_url(path.base, settings, True)))
     store.remote, mark = path, path.store_mark or path
-    summed = mark.name == ".zmetadata" or bool(_SUMMARY.search(mark.whole()))
+    is_consolidated = mark.name == ".zmetadata" or bool(_SUMMARY.search(mark.whole()))
     version = 3 if mark.name == "zarr.json" else 2
-    return {"store": store, "consolidated": summed, "zarr_format": version}
+    return {"store": store, "consolidated": is_consolidated, "zarr_format": version}
 
 
 def open_store(path: Path, **options: Any) -> xr.Dataset:
+    """A store as xarray opens it, with `options` for `open_zarr`."""
     # On disk, the group's own attributes tell whether it is finished; a summary may be stale.
     where: dict[str, Any] = {"store": path, "consolidated": False}
     if isinstance(path, Remote):
         where = _remote_options(path)
     with reading(path):
         try:
+            request = partial(xr.open_zarr, decode_timedelta=False, **where, **options)
             if not isinstance(path, Remote):
-                return xr.open_zarr(decode_timedelta=False, **where, **options)
-            with path.fetching(KeyError, TypeError):
-                dataset = xr.open_zarr(decode_timedelta=False, **where, **options)
+                return request()
+            dataset = path.fetch(request, KeyError, TypeError)
         except (KeyError, TypeError) as error:
             raise InputError(
                 f"{path} is not a Zarr group with named dimensions ({error}). Write it with xarray."
@@ -74,6 +74,7 @@ def open_store(path: Path, **options: Any) -> xr.Dataset:
 
 
 def open_zarr(path: Path) -> OpenedSource:
+    """A store with its rain and temperature in chunks that suit the operations."""
     dataset, stat = open_store(path, decode_times=False, chunks=None), path.stat()
     for name, array in dataset.data_vars.items():
         if not array.size or not array.ndim:

@@ -252,7 +252,7 @@ def apply_time_format(texts: pd.Series, time_format: str) -> pd.DatetimeIndex:
             f"time_format={time_format!r} cannot be used: {error}. Write it like '%d%m%Y %H%M'."
         ) from None
     if times.hasnans:  # strptime knows no hour 24
-        midnight = texts[times.isna()].str.replace(r"24(?=\D?00(\D?00)?\D*$)", "00", regex=True)
+        midnight = texts[times.isna()].str.replace(r"24(?=(\D?00){0,2}\D*$)", "00", regex=True)
         day_before = pd.to_datetime(midnight, format=time_format, errors="coerce", utc=True)
         times = times.fillna(day_before + pd.Timedelta("1D"))
     return pd.DatetimeIndex(times).tz_convert(None)

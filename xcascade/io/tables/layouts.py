@@ -108,8 +108,12 @@ def make_plain(text: bytes, label: str, options: ReadOptions) -> PlainText:
     for at, line in enumerate(head):
         if _DAY_OF_YEAR.search(line) and (dated := _rewrite_day_of_year(text, at, line, label)):
             return dated
-        if at and _UNDERLINE.fullmatch(line) and (edges := _find_edges(line, head[at - 1 :])):
-            return PlainText(_cut_fields(text.replace(line.encode(), b"", 1), edges, first_line=at))
+    if (
+        rows[1:]
+        and any(map(_UNDERLINE.fullmatch, rows[1:10]))
+        and (fields := _cut_underlined(text))
+    ):
+        return PlainText(fields)
     # If the user names a column, numbered columns are stations and not hours.
     if not (options.variable or options.variables) and (wide := _find_wide_header(head)):
         return _join(_rewrite_wide(list(_number_lines(text)), wide, label), label)
@@ -131,13 +135,17 @@ def _join(lines: Iterable[tuple[int, str]], label: str) -> PlainText:
     return PlainText(bytes(text), np.array(origins))
 
 
-def _find_edges(underline: str, lines: list[str]) -> list[int]:
-    """Where the columns start whose names are underlined; nothing if a cell crosses an edge."""
-    edges = [0, *(dashes.start() + 1 for dashes in re.finditer(r"(?<=-) +-", underline))]
-    rows = [line for line in lines if re.search(r"\d", line)] + lines[:1]
-    if any(line[edge - 1 : edge].strip() for line in rows for edge in edges[1:]):
-        return []
-    return [*edges, 2 * max(map(len, lines))]
+def _cut_underlined(text: bytes) -> bytes | None:
+    """Fields whose widths the dashes below their names show; None if a cell crosses an edge."""
+    lines = {n: line for n, line in enumerate(first_lines(text), start=1) if line.strip()}
+    at = next(n for n, line in lines.items() if _UNDERLINE.fullmatch(line))
+    header = max((n for n in lines if n < at), default=at)
+    edges = [dash.start() for dash in re.finditer(r"(?<!-)-", lines[at])][1:]
+    rows = [line for n, line in lines.items() if n >= header]
+    if any(line[edge - 1 : edge].strip() for line in rows for edge in edges):
+        return None
+    text = text.replace(f"\n{lines[at]}\n".encode(), b"\n\n", 1)
+    return _cut_fields(text, [0, *edges, 2 * max(map(len, rows))], first_line=header)
 
 
 def _cut_fields(text: bytes, edges: Sequence[int], *, first_line: int) -> bytes:
@@ -455,23 +463,29 @@ def _unfold_days(
     """The values of a row for each month, or for each day of the month under twelve months."""
     parts = {name_part(header[n].lower()) or header[n].lower(): n for n in front}
     by_month = wide.across == "days"
-    row_label = parts.get("month", parts.get("mm")) if by_month else parts.get("day")
-    if not front or (not by_month and row_label is None and parts.get("year") == front[-1]):
+    label_column = parts.get("month", parts.get("mm")) if by_month else parts.get("day")
+    if not front or (not by_month and label_column is None and parts.get("year") == front[-1]):
         raise InputError(f"The values of {label} are monthly, or lack a date; give daily data.")
-    row_label = front[-1] if row_label is None else row_label
+    label_column = front[-1] if label_column is None else label_column
     note_assumption(
         f"Each row is a {'month' if by_month else 'day of the month'}, its values are days."
     )
     year = _find_year(title)
     for number, cells, width in rows:
         where = f"{label}, line {number}"
-        when = _parse_month(cells[row_label].lower()) if by_month else _parse_day(cells[row_label])
+        when = (
+            _parse_month(cells[label_column].lower())
+            if by_month
+            else _parse_day(cells[label_column])
+        )
         if when is None or cells[min(wide.labels) :] == header[min(wide.labels) :]:
             filled = [cell for cell in cells if cell]
-            numbered = re.match(r"\d", cells[row_label]) and not _YEAR.fullmatch(cells[row_label])
+            numbered = re.match(r"\d", cells[label_column]) and not _YEAR.fullmatch(
+                cells[label_column]
+            )
             if when is None and len(filled) > 12 and numbered:
                 raise InputError(
-                    f"{where}: {cells[row_label][:40]!r} is no month or day. Correct it."
+                    f"{where}: {cells[label_column][:40]!r} is no month or day. Correct it."
                 )
             year = _find_year(" ".join(filled[: 1 if len(filled) > 6 else 6])) or year
             continue  # a title, the header again, or sums

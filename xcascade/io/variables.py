@@ -1,6 +1,7 @@
-"""One variable of an opened source, converted and checked, with the step of each value.
+"""One variable of one opened source: found, converted, checked, and given the step of each value.
 
-Unlike a `Series` it is not filled up to whole days: a day of a national composite is over 1 GB.
+The result is a `SourcePart`. Unlike a `Series` it is not filled up to whole days, since a day of
+a national radar composite is over 1 GB. `join.py` puts the parts together.
 """
 
 from collections.abc import Hashable
@@ -13,14 +14,14 @@ import xarray as xr
 
 from xcascade.cf.accumulation import difference_counter, is_ecmwf, refuse_counter
 from xcascade.cf.durations import format_duration
-from xcascade.cf.find import PREDICTORS, find_candidates, identify_variable
+from xcascade.cf.find import PREDICTORS, find_candidates, identify_variable, quote_names
 from xcascade.cf.provenance import note_assumption
 from xcascade.cf.series import UnpackedVariable, rain_check, unpack_rain, unpack_variable
 from xcascade.cf.stamps import Stamps, clock_minutes, place_stamps, stamps_to_array
 from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.cf.units import Conversion, is_rate, to_celsius, to_mm
 from xcascade.cf.values import RainCheck, ValueCheck, check_record, find_usual_codes
-from xcascade.errors import InputError, warn
+from xcascade.errors import AssumptionWarning, InputError, warn
 from xcascade.io.common.read_options import OpenedSource, ReadOptions
 from xcascade.prepare.daily_temperature import temperature_check, usual_readings
 
@@ -32,6 +33,8 @@ _LOOKED_AT_BYTES = 32_000_000
 
 @dataclass(frozen=True)
 class SourcePart:
+    """The values of one variable, at the steps that its source has."""
+
     label: str
     values: Any  # float32 over (time, *cells.dims), in mm per step or °C
     cells: xr.DataArray
@@ -44,7 +47,7 @@ class SourcePart:
     stamp: str | None = None
 
 
-def variables_of(
+def find_variables(
     opened: OpenedSource, variable: str | None, only: str | None = None
 ) -> dict[str, Hashable]:
     """The names of the rain and the temperatures, by their CF names."""
@@ -60,28 +63,27 @@ def variables_of(
         ]
     if variable in dataset.data_vars:
         array = dataset[variable]
-        warm = identify_variable(array) in PREDICTORS or to_celsius(array.attrs.get("units"))
-        found[(identify_variable(array) or "tas") if warm else "pr"] = [variable]
+        is_temperature = identify_variable(array) in PREDICTORS or to_celsius(
+            array.attrs.get("units")
+        )
+        found[(identify_variable(array) or "tas") if is_temperature else "pr"] = [variable]
     elif variable is not None:
         found["pr"] = []
-    found = {kind: names * (only in (None, kind)) for kind, names in found.items()}
+    found = {kind: names if only in (None, kind) else [] for kind, names in found.items()}
     for kind, names in found.items():
         if len(names) > 1:
-            problem = f"{opened.label}: several variables may be {kind}: {listed(names)}."
+            problem = f"{opened.label}: several variables may be {kind}: {quote_names(names)}."
             if kind == "pr" or not found["pr"]:
                 raise InputError(f"{problem} Name one with variable=.")
-            warn(f"{problem} None is taken; read one on its own with variable=.")
+            remedy = "Read one on its own with variable=."
+            warn(f"{problem} None is taken.", remedy, kind=AssumptionWarning)
     return {kind: names[0] for kind, names in found.items() if len(names) == 1}
 
 
-def listed(names: Any) -> str:
-    quoted = [f"'{str(name)[:60]}'" for name in names]
-    return ", ".join(quoted[:20]) + ", ..." * (len(quoted) > 20) or "no variables"
-
-
-def rain_part(
+def convert_rain(
     opened: OpenedSource, name: Hashable, hints: ReadOptions, *, table: bool
 ) -> SourcePart:
+    """The rain in mm per step; or a counter in mm, which `difference_readings` takes later."""
     array = opened.dataset[name]
     label = f"'{array.attrs.get('long_name', name) if table else name}' in {opened.label}"
     counter = hints.running_total and not opened.differenced
@@ -91,15 +93,14 @@ def rain_part(
         ends = raw.bounds is not None and _at_upper_bounds(raw.stamps, raw.bounds)
         raw = replace(raw, bounds=None, stamp=stamp or ("end" if ecmwf or ends else None))
     else:
-        told = replace(hints, stamp=stamp)
-        raw = unpack_rain(opened.dataset, array, label, told, hints.missing)
-    raw = _loaded(raw, lazy=hints.lazy)
+        raw = unpack_rain(opened.dataset, array, label, replace(hints, stamp=stamp), hints.missing)
+    raw = _load_if_small(raw, lazy=hints.lazy)
     start = opened.day_start if hints.day_start is None else hints.day_start
     start = array.attrs.get("day_start") if start is None else start
-    axis, slots = _placed(raw, opened, label, raw.stamp, start, amounts=True)
+    axis, slots = _place_rows(raw, opened, label, raw.stamp, start, amounts=True)
     # Blocks need not hold whole days here; the operations check the daily sums.
     check = replace(rain_check(array, label, hints.units, axis, raw.dims), whole_days=False)
-    _note(check, raw, hints, start)
+    _note_reading(check, raw, hints, start)
     values = raw.values
     if not isinstance(values, da.Array) and (np.diff(slots) < 0).any():
         order = np.argsort(slots, kind="stable")
@@ -108,17 +109,17 @@ def rain_part(
         most = np.inf if counter else check.doubtful / check.conversion.scale
         values = _without_usual_codes(values, label, 0, most)
     if counter:
-        values = _readings(values, check)
+        values = _convert_readings(values, check)
     else:
         if not isinstance(values, da.Array):  # before its large values are warned of
             refuse_counter(values[:100_000] * check.conversion.scale, axis.step, label)
-        values = _checked(values, slots, check)
+        values = _check_values(values, slots, check)
         if values.nbytes <= _LOOKED_AT_BYTES or not isinstance(values, da.Array):
             check_record(values, check, whole_days=False)
     attrs = {key: value for key, value in array.attrs.items() if key.startswith("xcascade_")}
     if axis.day_start > 0 and (axis.step == DAY or start is not None):
         attrs |= axis.noted
-    part = _part(label, values, raw, axis, slots, attrs)
+    part = _build_part(label, values, raw, axis, slots, attrs)
     return replace(part, units=check.units, counter=counter, ecmwf=ecmwf, stamp=raw.stamp)
 
 
@@ -126,7 +127,9 @@ def _at_upper_bounds(stamps: Stamps, bounds: Stamps) -> bool:
     return np.array_equal(stamps.array(), bounds.array().reshape(-1, 2).max(axis=1))
 
 
-def _note(check: RainCheck, raw: UnpackedVariable, hints: ReadOptions, start: object) -> None:
+def _note_reading(
+    check: RainCheck, raw: UnpackedVariable, hints: ReadOptions, start: object
+) -> None:
     step, scale = check.axis.step, check.conversion.scale
     told = "as you said" if hints.units else "as the file says"
     factor = f"times {scale:.6g} gives" if scale != 1 else "that is"
@@ -142,11 +145,11 @@ def _note(check: RainCheck, raw: UnpackedVariable, hints: ReadOptions, start: ob
     elif start is None:
         note_assumption("A day's rain fell from midnight of its date; else pass day_start=.")
     if not hints.wet_only:
-        note_assumption("Steps without a value are missing, not dry.")
+        note_assumption("A gap in the record is missing, not dry.")
 
 
 def _without_usual_codes(values: np.ndarray, label: str, least: float, most: float) -> np.ndarray:
-    """In a table, which cannot declare them."""
+    """NaN for nines such as 999.9 outside the limits, since a table cannot declare its codes."""
     codes = find_usual_codes(values, least, most)
     if not codes:
         return values
@@ -154,11 +157,11 @@ def _without_usual_codes(values: np.ndarray, label: str, least: float, most: flo
     written = " and ".join(f"{code:.7g}" for code in codes)
     sentence = f"In {label}, {written} is taken to mark a gap ({gaps.sum():,} times)."
     note_assumption(sentence)
-    warn(f"{sentence} Name it with missing= to say so.")
+    warn(sentence, "Name it with missing= to say so.", kind=AssumptionWarning)
     return np.where(gaps, np.nan, values)
 
 
-def _readings(values: Any, check: RainCheck) -> Any:
+def _convert_readings(values: Any, check: RainCheck) -> Any:
     """A counter in mm. Single precision would blur the small rises of a large total."""
     if is_rate(check.units) and check.conversion != to_mm(check.units.partition("/")[0], 1):
         raise InputError(
@@ -169,13 +172,13 @@ def _readings(values: Any, check: RainCheck) -> Any:
     if not isinstance(values, da.Array) and (odd := values[values < -0.3]).size:
         raise InputError(
             f"{check.label} has negative readings, such as {odd[0] / check.conversion.scale:.6g}. "
-            "If they mark gaps, name them with missing= (--missing)."
+            "If they mark gaps, name them with missing=."
         )
     # Packing leaves a total just below zero.
     return np.where(values < -0.3, np.nan, np.maximum(values, 0))
 
 
-def counted(part: SourcePart, *, absent_are_dry: bool) -> SourcePart:
+def difference_readings(part: SourcePart, *, absent_are_dry: bool) -> SourcePart:
     """The rain from the joined readings of a counter, which counts on from file to file."""
     values = difference_counter(
         part.values,
@@ -188,29 +191,32 @@ def counted(part: SourcePart, *, absent_are_dry: bool) -> SourcePart:
     dims, axis = tuple(map(str, part.cells.dims)), replace(part.axis, first_day=0)
     label = f"The rise of {part.label}"
     check = RainCheck(label, str(part.units), Conversion(), axis, dims, whole_days=False)
-    return replace(part, values=_checked(values, part.slots, check), counter=False)
+    return replace(part, values=_check_values(values, part.slots, check), counter=False)
 
 
-def temperature_part(
+def convert_temperature(
     opened: OpenedSource, name: Hashable, hints: ReadOptions, *, beside_rain: bool, table: bool
 ) -> SourcePart:
+    """A temperature in °C. `beside_rain` moves its stamps with those of the rain in its rows."""
     array, label = opened.dataset[name], f"'{name}' in {opened.label}"
-    raw = _loaded(unpack_variable(opened.dataset, array, label, hints.missing), lazy=hints.lazy)
+    raw = _load_if_small(
+        unpack_variable(opened.dataset, array, label, hints.missing), lazy=hints.lazy
+    )
     if table:
         raw = replace(raw, values=_without_usual_codes(raw.values, label, -95, 500))
-    axis, slots = _placed(raw, opened, label, None, None, amounts=False)
+    axis, slots = _place_rows(raw, opened, label, None, None, amounts=False)
     if beside_rain and axis.step < DAY and (stamp := hints.stamp or opened.stamp):
-        axis, slots = _placed(raw, opened, label, stamp, None, amounts=False)  # rows stay whole
+        axis, slots = _place_rows(raw, opened, label, stamp, None, amounts=False)  # rows stay whole
     elif beside_rain and hints.stamp == "end" and raw.bounds is None:
         axis = replace(axis, first_day=axis.first_day - 1)
     check = temperature_check(array, raw, label, hints.temperature_units, axis)
     note_assumption(f"The temperature is {label}, in '{check.units}'.")
     if raw.values.nbytes <= _LOOKED_AT_BYTES or not isinstance(raw.values, da.Array):
         usual_readings(raw, axis, slots, check)
-    return _part(label, _checked(raw.values, slots, check), raw, axis, slots, {})
+    return _build_part(label, _check_values(raw.values, slots, check), raw, axis, slots, {})
 
 
-def _loaded(raw: UnpackedVariable, *, lazy: bool) -> UnpackedVariable:
+def _load_if_small(raw: UnpackedVariable, *, lazy: bool) -> UnpackedVariable:
     if not lazy and raw.cells.ndim < 2 and raw.values.nbytes <= _LOADED_BYTES:
         values = raw.values
         if isinstance(values, da.Array):  # Files are read one at a time in any case.
@@ -219,7 +225,7 @@ def _loaded(raw: UnpackedVariable, *, lazy: bool) -> UnpackedVariable:
     return raw
 
 
-def _placed(
+def _place_rows(
     raw: UnpackedVariable,
     opened: OpenedSource,
     label: str,
@@ -228,6 +234,7 @@ def _placed(
     *,
     amounts: bool,
 ) -> tuple[TimeAxis, np.ndarray]:
+    """The regular axis of a variable, and the position of each of its rows on it."""
     stamps, bounds, rows = raw.stamps, raw.bounds, len(raw.values)
     if opened.step:
         # The format knows its step, however few and far apart the stamps are.
@@ -244,13 +251,13 @@ def _placed(
     )
     if opened.step not in (None, axis.step):
         raise InputError(
-            f"The stamps of {label} are not whole steps of {format_duration(opened.step or 0)} apart. "
-            "Round them to the step."
+            f"The stamps of {label} are not whole steps of {format_duration(opened.step or 0)} "
+            "apart. Round them to the step."
         )
     return axis, stamps_to_array(slots)
 
 
-def _part(
+def _build_part(
     label: str,
     values: Any,
     raw: UnpackedVariable,
@@ -275,9 +282,9 @@ class _RowAxis(TimeAxis):
         return super().written(int(self.slots[position]))
 
 
-def _checked(values: Any, slots: np.ndarray, check: ValueCheck) -> Any:
+def _check_values(values: Any, slots: np.ndarray, check: ValueCheck) -> Any:
     if not isinstance(values, da.Array):
-        return _checked_block(values, slots, check=check)
+        return _check_block(values, slots, check=check)
     # Where each block starts, as arrays that broadcast: block_info would grow with the chunks.
     starts = [
         da.from_array(
@@ -287,10 +294,10 @@ def _checked(values: Any, slots: np.ndarray, check: ValueCheck) -> Any:
         for axis, along in enumerate([slots, *map(np.arange, values.shape[1:])])
     ]
     meta = np.empty((0,) * values.ndim, np.float32)
-    return da.map_blocks(_checked_block, values, *starts, check=check, meta=meta)
+    return da.map_blocks(_check_block, values, *starts, check=check, meta=meta)
 
 
-def _checked_block(
+def _check_block(
     block: np.ndarray, slots: np.ndarray, *cells: np.ndarray, check: ValueCheck
 ) -> Any:
     corner = [int(along.flat[0]) for along in cells] or [0] * (block.ndim - 1)
