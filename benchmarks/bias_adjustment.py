@@ -130,7 +130,8 @@ def unseen():
     """The gauge's other half is the yardstick: it is what a perfect adjustment would give."""
     rows = {}
     for name, (first, last) in GAUGES.items():
-        if last - first >= 16:
+        # Rio's second half has too few whole summer days to adjust to.
+        if last - first >= 16 and name != "br_rio_sao_cristovao":
             days, params = read_gauge(name)
             halves = (first, (first + last) // 2), ((first + last) // 2 + 1, last)
             for fitted, judged in (halves, halves[::-1]):

@@ -1,11 +1,15 @@
-"""Flooding and overflow of a small combined sewer under several kinds of rain.
+"""What generated rain does in a sewer, in the real SWMM engine.
 
-The network is made up, in the manner of Müller and Haberlandt (2018): three branches, each under
-its own gauge, join a trunk that ends in a tank with a throttle and an overflow.
+    python benchmarks/sewer.py closure
+    python benchmarks/sewer.py [classes] [adaptive] [dry]
 
-python benchmarks/sewer.py [classes] [adaptive] [dry]
+`closure` asks whether each route to a long series gives back the overflow that a gauge's own record
+gives. Its catchment is 10 sealed hectares with one tank.
 
-With `dry`, each day begins on dry ground, and only coherent rain is run.
+The other form compares rain that is coherent in space with rain that is not. Its network is made
+up, in the manner of Müller and Haberlandt (2018): three branches, each under its own gauge, join a
+trunk that ends in a tank with a throttle and an overflow. With `dry`, each day begins on dry
+ground, and only coherent rain is run.
 """
 
 import sys
@@ -14,6 +18,7 @@ from collections.abc import Iterable
 from itertools import product
 from pathlib import Path
 
+import bias_adjustment
 import common
 import networks
 import numpy as np
@@ -136,8 +141,8 @@ def show_noise(daily: np.ndarray, days: np.ndarray, complete: xr.DataArray) -> N
     """How well the record itself knows its volumes."""
     year = complete.time.dt.year.values
     labels = np.unique(year[days])
-    volumes = np.array([daily[year[days] == one].sum(axis=0) for one in labels]) / 1000
-    lengths = np.array([complete.values[year == one].sum() for one in labels]) / 365.25
+    volumes = np.array([daily[year[days] == label].sum(axis=0) for label in labels]) / 1000
+    lengths = np.array([complete.values[year == label].sum() for label in labels]) / 365.25
     odd, early = labels % 2 == 1, labels <= np.median(labels)
     for name, half in {"odd": odd, "even": ~odd, "early": early, "late": ~early}.items():
         flood, overflow = volumes[half].sum(axis=0) / lengths[half].sum()
@@ -173,7 +178,106 @@ def main(generators: list[str], dry: bool) -> None:
         show(f"{generator}, {kind}", fine.pr.transpose("sample", ...))
 
 
+CLOSURE_GAUGES = ("de_goerlitz", "ch_zurich_area", "at_wien_innere_stadt")
+# A tank of 500 m³ (5 mm) with a throttle of 100 l/s, which is 10 l/s for each hectare.
+TANK_MODEL = """[OPTIONS]
+FLOW_UNITS LPS
+FLOW_ROUTING KINWAVE
+START_DATE 01/01/2001
+END_DATE {end:%m/%d/%Y}
+REPORT_STEP 24:00:00
+WET_STEP 00:01:00
+DRY_STEP 00:05:00
+ROUTING_STEP 60
+[RAINGAGES]
+gauge VOLUME 0:{minutes:02d} 1 FILE "{rain}" pr MM
+[SUBCATCHMENTS]
+town gauge tank 10 100 1000 1 0
+[SUBAREAS]
+town 0.013 0.2 0 0 100 OUTLET
+[INFILTRATION]
+town 3 0.5 4 7 0
+[STORAGE]
+tank 0 2 0 FUNCTIONAL 0 0 250
+[OUTFALLS]
+plant -1 FREE
+[OUTLETS]
+throttle tank plant 0 TABULAR/DEPTH throttle
+[CURVES]
+throttle RATING 0 0
+throttle 0.1 100
+throttle 2 100
+"""
+
+
+def spill_from_tank(rain: np.ndarray, minutes: int) -> float:
+    """The m³ a year that the full tank spills.
+
+    To save time, pauses are cut to the 3 hours in which all drains, and storms that cannot fill
+    the tank are left out.
+    """
+    pyswmm = require("pyswmm", extra="swmm")
+    years = np.count_nonzero(~np.isnan(rain)) * minutes / (1440 * 365.25)
+    wet, pause = np.flatnonzero(rain > 0), 180 // minutes
+    storms = np.split(wet, np.flatnonzero(np.diff(wet) > pause) + 1)
+    storms = [np.nan_to_num(rain[steps[0] : steps[-1] + 1]) for steps in storms]
+    values = np.concatenate([np.pad(storm, (0, pause)) for storm in storms if storm.sum() > 5])
+    time = pd.date_range("2001", periods=values.size, freq=f"{minutes}min")
+    with tempfile.TemporaryDirectory() as folder:
+        file, model = Path(folder) / "rain.dat", Path(folder) / "tank.inp"
+        xr.Dataset({"pr": ("time", values, {"units": "mm"})}, {"time": time}).cascade.write(file)
+        end = time[-1] + pd.Timedelta(days=3)
+        model.write_text(TANK_MODEL.format(end=end, minutes=minutes, rain=file))
+        with pyswmm.Simulation(str(model)) as simulation:
+            simulation.step_advance(86400)
+            for _ in simulation:
+                pass
+            system = pyswmm.SystemStats(simulation)
+            fallen, routing = system.runoff_stats["rainfall"], system.routing_stats
+    np.testing.assert_allclose(fallen, values.sum(dtype=float), rtol=1e-3)
+    np.testing.assert_array_less(abs(routing["routing_error"]), WORST_CONTINUITY)
+    return routing["flooding"] / years
+
+
+def close_one_gauge(name: str) -> dict[str, str]:
+    """The overflow of the gauge's record, and that of each route."""
+    years, far = bias_adjustment.GAUGES[name], bias_adjustment.PERIODS["far"]
+    days, params = bias_adjustment.read_gauge(name)
+    record = bias_adjustment.cut(common.station(name)[0], years).pr
+    minutes = int((record.time[1] - record.time[0]) / np.timedelta64(1, "m"))
+
+    def spill(daily: xr.Dataset, samples: int = 1) -> np.ndarray:
+        fine = daily.cascade.disaggregate(params, samples=samples, seed=1, numeric_time=True)
+        return np.array([spill_from_tank(rain, minutes) for rain in fine.pr.values])
+
+    def describe(ratios: np.ndarray) -> str:
+        median, least, most = 100 * (np.percentile(ratios, [50, 0, 100]) - 1)
+        return f"{median:+.0f} % ({least:+.0f} to {most:+.0f})"
+
+    # Days that lack a step are missing after splitting, so they do not count in the record either.
+    whole_days = days.pr.notnull().reindex(time=record.time, method="ffill").values
+    truth, today = spill_from_tank(np.where(whole_days, record, np.nan), minutes), spill(days, 5)
+    runs = [run.isel(location=0) for run in bias_adjustment.read_runs()]
+    adjusted = [bias_adjustment.adjust(run, days, years) for run in runs]
+    now, later = (
+        np.concatenate([spill(bias_adjustment.cut(run, span)) for run in adjusted])
+        for span in (years, far)
+    )
+    moved = [spill(days.cascade.apply_change(run, reference=years, period=far)) for run in runs]
+    return {
+        "The record, m³ a year": f"{truth:,.0f}",
+        "Its days, split": describe(today / truth),
+        "Adjusted runs, split": describe(now / truth),
+        "Change: moved days": describe(np.concatenate(moved) / today[0]),
+        "Change: adjusted runs": describe(later / now),
+    }
+
+
 if __name__ == "__main__":
     common.start()
-    named = [word for word in sys.argv[1:] if word != "dry"]
-    main(named or ["classes", "adaptive"], "dry" in sys.argv)
+    if sys.argv[1:] == ["closure"]:
+        table = pd.DataFrame({name: close_one_gauge(name) for name in CLOSURE_GAUGES})
+        print(common.markdown(table, "Overflow: median (range)"))
+    else:
+        named = [word for word in sys.argv[1:] if word != "dry"]
+        main(named or ["classes", "adaptive"], "dry" in sys.argv)

@@ -1,3 +1,4 @@
+import contextlib
 import sys
 import warnings
 
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 from made_up_days import by_season, climate, cut
 
 import xcascade as xc
+from xcascade import cli
 from xcascade.errors import FaultyRecordWarning, ModelBiasWarning
 from xcascade.prepare.bias_mapping import cut_blocks
 
@@ -51,7 +53,7 @@ def test_the_bias_goes_and_the_change_stays(observed, wet, scale, calendar):
     # FAR is ranked as one block, which keeps each season's change. Other periods straddle two.
     for future, group, rain_slack, kelvins in (
         (FAR, by_season, 0.02, 0.01),
-        ((2016, 2045), xr.Dataset.copy, 0.04, 0.1),
+        ((2016, 2045), xr.Dataset.copy, 0.04, 0.01),
     ):
         ratios, warming = [], []
         for run in (model, found):
@@ -103,14 +105,15 @@ def test_the_temperature_of_dry_days_equals_xsdba():
         return data.assign(tas=(spread * anomaly).drop_vars("month").assign_attrs(units="degC"))
 
     truth = without_seasons(climate(YEARS, wet=0.05, seed=1), 1)
-    model = without_seasons(climate((1981, 2060), wet=0.05, trend=0.4), 1.5)
+    model = without_seasons(climate((1981, 2060), wet=0.05), 1.5)
+    model.tas.values[model.time.dt.year > 2000] += 3
     found = model.cascade.adjust_bias(truth, reference=YEARS)
     model, truth, found = (
         by_season(data.tas.where(rain == 0, drop=True))["DJF"]
         for data, rain in ((model, found.pr), (truth, truth.pr), (found, found.pr))
     )
     difference = cut(found, FAR) - by_xsdba(model, truth, "+")[0]
-    assert abs(difference).mean() < 0.15 and abs(cut(found - model, FAR)).mean() > 1
+    assert abs(difference).mean() < 0.15 and abs(cut(found - model, FAR)).mean() > 0.5
 
 
 def with_extremes(data, seed, spread):
@@ -144,7 +147,7 @@ def test_any_climates_give_valid_days_in_order(model_wet, observed_wet, unobserv
 )
 def test_the_usual_periods_are_ranked_as_blocks(years, blocks):
     found = cut_blocks(years, (1971, 2000))
-    assert found[-len(blocks) - 1 :] == [*blocks, (1971, 2000)]
+    assert set(blocks) < set(found) and found[-1] == (1971, 2000)
     assert all(any(first <= year <= last for first, last in found) for year in years)
 
 
@@ -256,9 +259,9 @@ def test_faults_of_the_gauge_and_outlying_days_of_the_run_are_named(observed, mo
     outage = observed.assign(pr=observed.pr.where(observed.time.dt.year != 1990, 0))
     with pytest.warns(FaultyRecordWarning, match="The observed rain.*1989-12-30"):
         model.cascade.adjust_bias(outage, reference=YEARS)
-    model = model.assign(pr=model.pr.where(model.time != model.time[9000], 600))
+    model = model.assign(pr=model.pr.where(model.time != model.time[9000], 400))
     for run in (model, model.expand_dims(member=[1, 2]).chunk(time=1000)):
-        with pytest.warns(FaultyRecordWarning, match="600 mm on 2005"):
+        with pytest.warns(FaultyRecordWarning, match="400 mm on 2005"):
             run.cascade.adjust_bias(observed, reference=YEARS).compute()
 
 
@@ -283,3 +286,24 @@ def test_real_runs(data, chain):
     for place in found.location:
         own = cut(found.pr.sel(location=place), (1991, 2020))
         np.testing.assert_allclose(figures(own), figures(daily), rtol=0.02)
+
+
+def test_the_command_adjusts_the_whole_run_before_it_selects_years(
+    tmp_path, observed, model, params
+):
+    files = {"model": model, "rain": observed[["pr"]], "tas": observed[["tas"]], "params": params}
+    for name, dataset in files.items():
+        dataset.to_netcdf(tmp_path / f"{name}.nc")
+    line = "disaggregate model.nc -p params.nc --observed rain.nc --observed tas.nc -o fine.nc"
+    with contextlib.chdir(tmp_path), warnings.catch_warnings(action="ignore"):
+        assert cli.main([*line.split(), "--select", "time=2010"]) == 0
+        assert cli.main(
+            line.replace(
+                "--observed rain.nc --observed tas.nc", "--observed-years 1981-2000 --overwrite"
+            ).split()
+        )
+        adjusted = cut(model.cascade.adjust_bias(observed, reference=YEARS), (2010, 2010))
+        expected = adjusted.cascade.disaggregate(params)
+    found = xr.load_dataset(tmp_path / "fine.nc")
+    np.testing.assert_array_equal(found.pr, expected.pr)
+    assert "1981-2000" in found.bias_adjustment

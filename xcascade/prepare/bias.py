@@ -86,12 +86,19 @@ class Observations:
     _read: dict[str, Series]
 
     @classmethod
-    def of(cls, observed: Source, temperature: Source | None, years: Span) -> "Observations":
-        """From daily or finer rain, and a temperature that lies beside it or apart."""
+    def of(cls, observed: Source, temperature: Source | None, years: Span | None) -> "Observations":
+        """From daily or finer rain, and a temperature that lies beside it or apart.
+
+        Without `years`, all years of the rain are the reference.
+        """
         try:
             rain = normalise_rain(observed, daily=None)
         except InputError as error:
             raise _blame_observations(error) from None
+        if years is None:
+            first, last = rain.axis.years()[[0, -1]]
+            years = first, last
+        years = checked_years(years, "observed_years")
         rain = _load_single_place(cut_to_years(rain, years, "The observed rain"))
         daily = sum_to_days(rain)
         _check_coverage(daily, years, "The observed rain")

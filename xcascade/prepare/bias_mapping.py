@@ -6,6 +6,8 @@ The cascade splits a day by its amount and its temperature, so the two must fit 
 2. Temperature is shifted by its mean bias in each month.
 3. It is then mapped season by season and apart for seven classes of days, from the heaviest to the
    dry ones. That makes heavy days as warm as the observed ones.
+4. Each season of every other year is shifted by as much as in the reference, which keeps the
+   model's warming between any two periods.
 
 Both mappings are quantile delta mapping (Cannon et al. 2015, J. Climate 28, 6938-6959), whose
 loops are in `kernels/series/quantile_mapping.py`. Nothing is random, and cells are independent.
@@ -356,11 +358,41 @@ def _adjust_cells(
                 map_temperature(block, trained, observed_by_class, adjusted[kind])
 
     for kind, training in temperatures.items():
+        _keep_yearly_warming(adjusted[kind], model[kind], plan)
         adjusted[kind][~training.usable] = np.nan
         if not np.isnan(model[kind][~training.usable]).all():
             lost.add("temperature")
     _complete_temperatures(adjusted, model)
     return adjusted
+
+
+def _keep_yearly_warming(adjusted: np.ndarray, model: np.ndarray, plan: MappingPlan) -> None:
+    """Give each season of the years outside the reference the reference's mean correction.
+
+    The mapping narrows a model that varies too much, and with it the trend within a block of years.
+    Without this step, periods that straddle two blocks lost up to 0.3 K of their warming.
+    """
+    corrections = adjusted - model
+    is_known = ~np.isnan(corrections)
+    corrections[~is_known] = 0
+    # From here on, over (month of the run, cell).
+    starts = np.flatnonzero(np.diff(plan.model.month, prepend=0))
+    totals, days = (np.add.reduceat(part, starts, 1, float).T for part in (corrections, is_known))
+    year, month = plan.model.year[starts], plan.model.month[starts]
+    in_reference = ((plan.reference[0] <= year) & (year <= plan.reference[1]))[:, None]
+    usual = _average_groups(totals * in_reference, days * in_reference, month)
+    year_and_season = (year - year[0]) * len(SEASONS) + find_seasons(month)
+    excess = _average_groups(totals - usual * days, days, year_and_season)
+    excess = np.where(in_reference, 0, excess).astype(np.float32)
+    adjusted -= np.repeat(excess.T, np.diff(starts, append=model.shape[1]), axis=1)
+
+
+def _average_groups(totals: np.ndarray, days: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each row, the mean per day over all rows of its group."""
+    sums = np.zeros((2, groups.max() + 1, totals.shape[1]))
+    np.add.at(sums[0], groups, totals)
+    np.add.at(sums[1], groups, days)
+    return (sums[0] / np.maximum(sums[1], 1))[groups]
 
 
 def _complete_temperatures(adjusted: dict[str, np.ndarray], model: dict[str, np.ndarray]) -> None:

@@ -448,8 +448,8 @@ def _measure_factors(
     """Change factors by quantile, from a run's rain in falling order in two periods.
 
     The wet days are cut into bands of exceedance share: the top 1 %, then up to 2, 4, 8, 12 %
-    and so on. A band's factor is its mean rain after, divided by its mean rain before. Means of bands
-    are far steadier than single quantiles, and keep the change of the total.
+    and so on. A band's factor is its mean rain after, divided by its mean rain before. Means of
+    bands are far steadier than single quantiles, and keep the change of the total.
 
     Returns:
         The centre of each band, as the geometric mean of its exceedance shares, and its factor.
