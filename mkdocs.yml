@@ -50,6 +50,7 @@ nav:
       - validation.md
       - bias-adjustment.md
       - ensembles.md
+      - regions.md
       - long-runs.md
       - swmm.md
       - maps.md
