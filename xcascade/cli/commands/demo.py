@@ -1,14 +1,16 @@
-"""xcascade demo"""
+"""xcascade demo: from synthetic radar and model runs to maps and a table of regions."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import xarray as xr
 from typer import Option
 
 from xcascade.cli import options as o
 from xcascade.cli.results import Target, print_change
 from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
+from xcascade.io.writers.files import check_free, hidden_folder
 
 
 def demo(
@@ -32,28 +34,54 @@ def demo(
     from xcascade import synthetic
 
     if seed < 0:
-        raise InputError(f"--seed {seed} must not be negative.")
-    fitted = Target(output / "params.nc", overwrite)
-    target = Target(output / "change.nc", overwrite, plot=output / "change.png")
+        raise InputError(f"seed={seed} must not be negative.")
+    params_file = Target(output / "params.nc", overwrite)
+    maps_file = Target(output / "change.nc", overwrite, plot=output / "change.png")
+    regions_file = Target(output / "regions.csv", overwrite)
+    settings: dict[str, Any] = {
+        "reference": (1971, 2000),
+        "periods": {"far": (2071, 2100)},
+        "durations": ["5min", "1h"],
+        "return_periods": [2, 10],
+        "seed": seed,
+    }
     with SchedulerOptions(quiet=quiet) as running:
         with running.progress("Simulating synthetic radar and model runs"):
             radar, temperature = synthetic.composite(seed=seed)
-            model = synthetic.ensemble(seed=seed)
+            runs, regions = synthetic.country(seed=seed)
             if inputs:
-                synthetic.write_examples(output, radar, temperature, model, overwrite=overwrite)
+                _write_inputs(output, radar, temperature, seed, overwrite)
         with running.progress("Fitting"):
             params = radar.cascade.fit(temperature=temperature, generator="adaptive", pool="all")
-        fitted.save(params, running, {})
+        params_file.save(params, running, {})
+        # One sample does, since a cell is pooled with its neighbours, or with its region.
         with running.progress("Simulating extremes"):
-            maps = model.cascade.extreme_change(
-                params,
-                reference=(1971, 2000),
-                periods=o.named_periods(None),
-                **o.levels_wanted(None, None),
-                samples=10,
-                seed=seed,
-            )
-        maps = maps.cascade.summarize()
-        target.save(
-            maps, running, {}, draw=lambda done: done.cascade.plot_change(), show=print_change
-        )
+            maps = runs.cascade.extreme_change(params, samples=1, radius=8, **settings).compute()
+            regional = runs.cascade.extreme_change(params, samples=1, regions=regions, **settings)
+            regional = regional.compute()
+
+        def draw(result: xr.Dataset) -> Any:
+            return result.sel(return_period=[10]).cascade.plot_change(outlines=regions)
+
+        regions_file.save(regional.cascade.summarize(), running, {}, show=_print_hourly_change)
+        maps_file.save(maps.cascade.summarize(), running, {}, draw=draw)
+
+
+def _print_hourly_change(regional: xr.Dataset) -> None:
+    print_change(regional.sel(duration=[60], return_period=[10]))
+
+
+def _write_inputs(
+    folder: Path, radar: xr.Dataset, temperature: xr.Dataset, seed: int, overwrite: bool
+) -> None:
+    """The files of the docs. They are made in a hidden folder, and moved when all are whole."""
+    from xcascade import synthetic
+
+    with hidden_folder(folder, folder) as staged:
+        synthetic.write_examples(staged, radar, temperature, synthetic.ensemble(seed=seed))
+        moves = {file: folder / file.relative_to(staged) for file in staged.rglob("*.*")}
+        for target in moves.values():
+            check_free(target, overwrite)
+        for file, target in moves.items():
+            target.parent.mkdir(exist_ok=True)
+            file.replace(target)
