@@ -320,7 +320,7 @@ class _ChangeTasks:
 
     def __init__(self, run: Simulation, plan: _ChangePlan) -> None:
         self.run, self.plan = run, plan
-        self.chunks = _cut_cells(run.rain)
+        self.chunks = _cut_cells(run.rain, plan.trend)
         self.neighbourhoods = None
         if plan.radius is not None:
             self.neighbourhoods = Neighbourhoods(run.rain.cells, run.ids, self.chunks, plan.radius)
@@ -441,7 +441,7 @@ class _ChangeTasks:
         return parts, (*run_chunks, (region_count,))
 
 
-def _cut_cells(rain: Series) -> Chunks:
+def _cut_cells(rain: Series, trend: bool) -> Chunks:
     """All scenarios of a cell go into one tile, so that their shared years are simulated once."""
     no_values = xr.Variable((), 0)
     scenario_axes = [
@@ -449,7 +449,9 @@ def _cut_cells(rain: Series) -> Chunks:
         for axis, dim in enumerate(rain.cells.dims)
         if coordinate_role(dim, no_values) == "scenario"
     ]
-    return cut_into_tiles(chunks_of(rain.data.data)[1:], _TILE_CELLS, scenario_axes)
+    # The tile of a trend holds the whole run, so it takes fewer cells if the steps are short.
+    cells = max(_TILE_CELLS // rain.axis.steps_per_day, 1) if trend else _TILE_CELLS
+    return cut_into_tiles(chunks_of(rain.data.data)[1:], cells, scenario_axes)
 
 
 def _shape_of(where: tuple[slice, ...]) -> tuple[int, ...]:
