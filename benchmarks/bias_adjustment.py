@@ -1,11 +1,12 @@
 """Whether climate runs that are adjusted to a gauge reproduce it, and keep their change.
 
-    python benchmarks/bias_adjustment.py [today] [unseen] [change] [moved] [speed]
+    python benchmarks/bias_adjustment.py [today] [unseen] [change] [moved] [rates] [speed]
 
 today   Adjusted runs against the gauge's own days, both split by the same parameters and seed.
 unseen  The same on one half of a record, for runs that were adjusted to the other half.
 change  What adjusting does to the runs' change of daily rain, temperature and design depths.
 moved   `apply_change` against the change of the adjusted runs.
+rates   The rise of each quantile per kelvin in other runs, which shapes `apply_change(warming=)`.
 speed   CPU time of adjusting and of the change maps. It runs with the released version too.
 
 The runs are seven EURO-CORDEX chains under RCP 8.5, at two cells. All gauges lie far from those
@@ -228,6 +229,19 @@ def moved():
     print(f"Within the 90 % range of the run's own factor: {np.sum(inside)} of {len(inside)}\n")
 
 
+def rates():
+    """Seven runs at three stations in south-west Germany; days are ranked among all days."""
+    runs = common.daily_grid(21)
+    before, after = (cut(runs, years) for years in ((1971, 2000), PERIODS["far"]))
+    warming = after.tas.mean("time") - before.tas.mean("time")
+    wet_share = (before.pr >= 0.1).mean().item()
+    for percentile in (25, 50, 80, 90, 95, 99, 99.8):
+        level = 1 - wet_share * (1 - percentile / 100)
+        factor = after.pr.quantile(level, "time") / before.pr.quantile(level, "time")
+        rate = 100 * (factor ** (1 / warming) - 1).median().item()
+        common.row(f"{percentile}th percentile of wet days", f"{rate:+.1f} % per K")
+
+
 def speed(cells=64):
     """A grid of repeated real series, adjusted to gridded observations: another of its runs."""
     model = common.daily_grid(cells)
@@ -248,6 +262,6 @@ def speed(cells=64):
 
 if __name__ == "__main__":
     common.start()
-    parts = {part.__name__: part for part in (today, unseen, change, moved, speed)}
+    parts = {part.__name__: part for part in (today, unseen, change, moved, rates, speed)}
     for name in sys.argv[1:] or parts:
         parts[name]()

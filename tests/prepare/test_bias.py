@@ -113,7 +113,27 @@ def test_the_temperature_of_dry_days_equals_xsdba():
         for data, rain in ((model, found.pr), (truth, truth.pr), (found, found.pr))
     )
     difference = cut(found, FAR) - by_xsdba(model, truth, "+")[0]
-    assert abs(difference).mean() < 0.15 and abs(cut(found - model, FAR)).mean() > 0.5
+    # Each year is also shifted as a whole, to keep its warming. xsdba has no such step.
+    yearly = difference.groupby("time.year")
+    assert abs(yearly - yearly.mean()).mean() < 0.1 and abs(difference.mean()) < 0.1
+    assert abs(cut(found - model, FAR)).mean() > 0.5
+
+
+def test_an_adjusted_run_gives_the_depths_of_the_gauges_own_days(gauge, params):
+    years = (2001, 2012)
+    days = gauge[0].cascade.apply_change(warming=0, temperature=gauge[1])
+    run = climate(years, wet=0.7, scale=3, summer=-0.5, cold=3)
+    with warnings.catch_warnings(action="ignore", category=xc.InputWarning):
+        adjusted = run.cascade.adjust_bias(days, reference=years)
+        wanted = {"durations": ["10min", "1h"], "return_periods": [2], "samples": 10}
+        truth, raw, found = (
+            data.cascade.extreme_change(
+                params, reference=years, periods={"same": years}, **wanted
+            ).reference_depth
+            for data in (days, run, adjusted)
+        )
+    np.testing.assert_allclose(found, truth, rtol=0.08)
+    assert (raw < 0.7 * truth).all()
 
 
 def with_extremes(data, seed, spread):

@@ -2,8 +2,8 @@
 
 The observed sequence of weather stays. Each day's rain is multiplied by the change that a climate
 run shows for days of its season and rank, and its temperature is shifted by the run's warming.
-This is known as quantile perturbation, or as a delta change by quantile. Only the run's change is
-used, so its bias need not be removed first.
+This is a delta change by quantile, akin to KNMI's time series transformation (Bakker and
+Bessembinder 2012, KNMI TR-326). Only the run's change is used, so its bias need not be removed.
 
 All steps work on one season of one cell, with the days ranked from the heaviest to the lightest.
 A day's place is its *exceedance share*: the share of the season's days that are heavier.
@@ -59,7 +59,8 @@ _CLASS_ENDS = np.array([0.1, 0.4, 1.0])
 # 20 days has a standard error of 0.7 K.
 _LEAST_CLASS_DAYS = 20
 # With a stated warming: the exceedance shares among wet days at which the rise is whole, and at
-# which it has faded to nothing. In seven EURO-CORDEX runs, the median wet day does not rise.
+# which it has faded to nothing. In seven EURO-CORDEX runs, the median wet day does not rise
+# (benchmarks/bias_adjustment.py rates).
 _WHOLE_RISE, _NO_RISE = 0.05, 0.5
 # Limits that catch a slip, such as a temperature given for a warming: in K, and in % per K.
 _MOST_WARMING, _MOST_RATE = 15, 100
