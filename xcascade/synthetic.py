@@ -6,6 +6,7 @@ the reasons for its form.
 """
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from string import ascii_uppercase
@@ -15,6 +16,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.system import CPU_COUNT
 from scipy.signal import lfilter
 from scipy.special import expit
 
@@ -107,13 +109,16 @@ def ensemble(
     x, y, coords = _place_cells(shape, spacing, steps=days.size * members * len(_WARMING_BY_2100))
     progress = _find_progress(days)
     pr, tas = np.empty((2, len(_WARMING_BY_2100), members, days.size, *x.shape), np.float32)
-    for scenario, by_2100 in enumerate(_WARMING_BY_2100.values()):
-        for member in range(members):
-            rng = np.random.default_rng([seed, 1 + member])
-            warming = by_2100 * _vary_warming(member) * progress
-            pr[scenario, member], tas[scenario, member] = _simulate(
-                rng, days, warming, x, y, step=1440
-            )
+    by_2100 = list(_WARMING_BY_2100.values())
+
+    def simulate_run(run: tuple[int, ...]) -> None:
+        scenario, member = run
+        rng = np.random.default_rng([seed, 1 + member])
+        warming = by_2100[scenario] * _vary_warming(member) * progress
+        pr[run], tas[run] = _simulate(rng, days, warming, x, y, step=1440)
+
+    with ThreadPoolExecutor(CPU_COUNT) as threads:
+        list(threads.map(simulate_run, np.ndindex(len(by_2100), members)))
     dims = ("scenario", "member", "time", "lat", "lon")[: pr.ndim]
     labels = {
         "scenario": list(_WARMING_BY_2100),
@@ -126,7 +131,7 @@ def ensemble(
     )
 
 
-def country(*, members: int = 5, seed: int = 0) -> tuple[xr.Dataset, xr.DataArray]:
+def country(*, members: int = 4, seed: int = 0) -> tuple[xr.Dataset, xr.DataArray]:
     """Daily runs for a made-up country of 14 x 12 cells, and the name of each cell's region.
 
     The runs are laid out like those of `ensemble`, but are lazy, and NaN outside the country. The
@@ -145,7 +150,9 @@ def country(*, members: int = 5, seed: int = 0) -> tuple[xr.Dataset, xr.DataArra
     days, rng = _list_days((1971, 2100)), np.random.default_rng([seed, 0])
     point = _simulate(rng, days, 0.0, np.zeros(()), np.zeros(()), step=1440)
     blocks = days.size // _FOUR_YEARS
-    picks = rng.integers(blocks, size=(members, blocks + 1, *x.shape))
+    wettest_days = point[0][: blocks * _FOUR_YEARS].reshape(blocks, -1).max(axis=1)
+    # Without the blocks of the two wettest days, or a freak storm would recur in every cell.
+    picks = rng.choice(np.argsort(wettest_days)[:-2], (members, blocks + 1, *x.shape))
     picks = da.from_array(picks, chunks=(1, 8, -1, -1))
     pr, tas = (_draw_blocks(series, picks)[:, : days.size] for series in point)
 

@@ -84,8 +84,8 @@ def _fit_edges(values: np.ndarray, count: int, neutral: float | None) -> np.ndar
         low, high = low - 1, high + 1
     if neutral is not None and values.min() < neutral < values.max():
         low, high = min(low, neutral), max(high, neutral)
-    if neutral == 0 and low < 0 < high:  # Both signs get the same reach, in steps about as fine.
-        reach = max(-low, high)
+    reach = max(-low, high)
+    if neutral == 0 and min(-low, high) > reach / 4:  # Both signs matter, and get the same reach.
         low, high, count = -reach, reach, round(count * min(2 * reach / (high - low), 1.5))
     edges = np.asarray(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high))
     if neutral is not None and edges[0] < neutral < edges[-1]:

@@ -54,21 +54,24 @@ def demo(
         with running.progress("Fitting"):
             params = radar.cascade.fit(temperature=temperature, generator="adaptive", pool="all")
         params_file.save(params, running, {})
-        # One sample does, since a cell is pooled with its neighbours, or with its region.
+        # Few samples do, since a cell is pooled with its neighbours, or with its region.
         with running.progress("Simulating extremes"):
-            maps = runs.cascade.extreme_change(params, samples=1, radius=8, **settings).compute()
-            regional = runs.cascade.extreme_change(params, samples=1, regions=regions, **settings)
+            maps = runs.cascade.extreme_change(params, samples=2, radius=11, **settings).compute()
+            warmest = runs.sel(scenario=["rcp85"])
+            regional = warmest.cascade.extreme_change(
+                params, samples=1, regions=regions, **settings
+            )
             regional = regional.compute()
 
         def draw(result: xr.Dataset) -> Any:
             return result.sel(return_period=[10]).cascade.plot_change(outlines=regions)
 
-        regions_file.save(regional.cascade.summarize(), running, {}, show=_print_hourly_change)
+        regions_file.save(regional.cascade.summarize(), running, {}, show=_print_ten_year_change)
         maps_file.save(maps.cascade.summarize(), running, {}, draw=draw)
 
 
-def _print_hourly_change(regional: xr.Dataset) -> None:
-    print_change(regional.sel(duration=[60], return_period=[10]))
+def _print_ten_year_change(regional: xr.Dataset) -> None:
+    print_change(regional.sel(return_period=[10]))
 
 
 def _write_inputs(
