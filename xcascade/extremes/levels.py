@@ -52,7 +52,7 @@ def return_levels(source: Source, frequency: Frequency, hints: Hints = NO_HINTS)
     """`depth` over duration and return period, with the coefficients behind it."""
     series = normalise_rain(source, hints, daily=None)
     warn_of_faults(series)
-    levels = levels_of_series(series, frequency)
+    levels = levels_of_series(series, frequency, warn_outside=True)
     _warn_of_extrapolation(frequency, series.axis.step)
     # `match_table` must know which kind of table this is, also if it gets the depths alone.
     windows = "sliding" if frequency.step_factors else format_duration(series.axis.step)
@@ -85,8 +85,13 @@ class _ThinnedStretch:
     stop: int
 
 
-def levels_of_series(series: Series, frequency: Frequency) -> xr.Dataset:
-    """`return_levels` for normalised input, without the coordinates of the cells."""
+def levels_of_series(
+    series: Series, frequency: Frequency, *, warn_outside: bool = False
+) -> xr.Dataset:
+    """`return_levels` for normalised input, without the coordinates of the cells.
+
+    `warn_outside` warns of depths outside their range, once they are computed.
+    """
     axis = series.axis
     estimator = Estimator.of(frequency, axis.step, Years.of(axis, 0, axis.days, frequency.months))
     present = series.present & estimator.years.season
@@ -100,7 +105,7 @@ def levels_of_series(series: Series, frequency: Frequency) -> xr.Dataset:
         )
     layout = _list_variables(frequency)
     compute = _compute_lazily if series.lazy else _compute_in_memory
-    arrays = compute(estimator, series.data.data, layout)
+    arrays = compute(estimator, series.data.data, layout, warn_outside)
     variables = {
         name: ((*series.data.dims[1:], *dims), arrays[name], {"long_name": text, "units": units})
         for name, (dims, text, units) in layout.items()
@@ -141,7 +146,7 @@ def _list_variables(frequency: Frequency) -> Layout:
 
 
 def _compute_in_memory(
-    estimator: Estimator, values: np.ndarray, layout: Layout
+    estimator: Estimator, values: np.ndarray, layout: Layout, warn_outside: bool
 ) -> dict[str, np.ndarray]:
     cells = values.shape[1:]
     out = {name: np.empty((*cells, *dims.values())) for name, (dims, *_) in layout.items()}
@@ -155,15 +160,16 @@ def _compute_in_memory(
             _read_stretch(estimator, block[at : at + length], at)
             for at in range(0, len(block), length)
         ]
-        for name, part in _fit_levels(
-            estimator, _join_and_thin(estimator, parts), block.shape[1:]
-        ).items():
+        whole = _join_and_thin(estimator, parts)
+        for name, part in _fit_levels(estimator, whole, block.shape[1:], warn_outside).items():
             out[name][where] = part
     return out
 
 
-def _compute_lazily(estimator: Estimator, values: Any, layout: Layout) -> dict[str, Any]:
-    graph, parts = Graph("levels", estimator, values), dict[Index, TaskRef]()
+def _compute_lazily(
+    estimator: Estimator, values: Any, layout: Layout, warn_outside: bool
+) -> dict[str, Any]:
+    graph, parts = Graph("levels", estimator, values, warn_outside), dict[Index, TaskRef]()
     shared = graph.constant("settings", estimator)
     starts = chunk_edges(values.chunks[0])[:-1].tolist()
     for index, where in iterate_blocks(values.chunks[1:]):
@@ -173,7 +179,7 @@ def _compute_lazily(estimator: Estimator, values: Any, layout: Layout) -> dict[s
         ]
         whole = graph.total("join", _join_and_thin, stretches, shared)
         shape = tuple(cells.stop - cells.start for cells in where)
-        parts[index] = graph.task("return-levels", _fit_levels, shared, whole, shape)
+        parts[index] = graph.task("return-levels", _fit_levels, shared, whole, shape, warn_outside)
     entries = {name: (tuple(dims.values()), float) for name, (dims, *_) in layout.items()}
     return graph.arrays(parts, values.chunks[1:], entries, lazy=True)
 
@@ -223,7 +229,7 @@ def _find_wet_only_series(estimator: Estimator, whole: _ThinnedStretch) -> np.nd
 
 
 def _fit_levels(
-    estimator: Estimator, whole: _ThinnedStretch, shape: tuple[int, ...]
+    estimator: Estimator, whole: _ThinnedStretch, shape: tuple[int, ...], warn_outside: bool
 ) -> dict[str, np.ndarray]:
     """The variables of `_list_variables` for whole series, whose cells have this `shape`."""
     valid, only_wet = (
@@ -246,10 +252,10 @@ def _fit_levels(
     if estimator.frequency.confidence is not None:
         lower, upper = estimator.ranges(peaks, valid.wanted, depth)
         results["depth_lower"], results["depth_upper"] = lower, upper
-        if ((depth < lower) | (depth > upper)).any():
+        if warn_outside and ((depth < lower) | (depth > upper)).any():
             warn(
                 f"Some depths of the method '{estimator.frequency.method}' lie outside the range "
-                "that their duration's own peaks give, so its curve does not fit the record there.",
+                "that their duration's own peaks give, so its curve may not fit the record there.",
                 "Compare 'depth' with 'depth_lower' and 'depth_upper', and with another method=.",
                 kind=TableMismatchWarning,
             )

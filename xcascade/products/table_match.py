@@ -3,7 +3,7 @@
 Six factors make heavy rain split more or less evenly: one for each of four ranges of time scale,
 and two more for the rarest rain (`generators.stages.Contrast`). Daily totals never change.
 
-The factors minimise the mean absolute error of log depth, plus a penalty that keeps them near 1.
+The factors minimise a robust mean error of log depth, plus a penalty that keeps them near 1.
 Each trial is a simulation, so the search is a trust-region method (Nocedal and Wright 2006,
 chapter 4): it measures slopes with short simulations, takes the best step that they predict, and
 checks that step with a long one.
@@ -57,7 +57,9 @@ _SLOPE_YEARS, _DEPTH_YEARS = 150, 900
 # The most steps of the search, and in the logarithm of a factor: the nudge by which a slope is
 # measured, and the longest step.
 _ROUNDS, _NUDGE, _LONGEST_MOVE = 6, 0.3, 0.5
-_LEAST_GAIN = 0.002  # of the cost, for which another step is worth its simulation
+_LEAST_GAIN = 0.0007  # of the cost, for which another step is worth its simulation
+# Errors of log depth below this count as squares, so that no one duration is given up for the rest.
+_SMALL_ERROR = 0.05
 _ONE_PLACE = "Check that both are of one place."
 _FACTORS = len(SCALES) + 2
 # Squares of these sums of logarithms count as error, so that the factors that a table says little
@@ -276,8 +278,8 @@ def _check_days(trial: _ContrastTrial, table: xr.DataArray) -> None:
 
 
 def _cost(errors: np.ndarray, logs: np.ndarray) -> float:
-    """The mean of sqrt(error² + 0.01²), a smooth absolute error, plus the restraint."""
-    return float(np.hypot(errors, 0.01).mean() + np.square(_RESTRAINT @ logs).sum())
+    """The mean of sqrt(error² + 0.05²), which is the pseudo-Huber loss, plus the restraint."""
+    return float(np.hypot(errors, _SMALL_ERROR).mean() + np.square(_RESTRAINT @ logs).sum())
 
 
 def _search_factors(errors: Errors) -> np.ndarray:
