@@ -3,8 +3,8 @@
     python benchmarks/ensemble_range.py [DATA]
 
 Each run is left out in turn and compared with the range of the others. Two periods that differ by
-chance alone are made by shuffling the years of each run. The range of the climate's left_out change is
-tried on synthetic ensembles, whose truth is known.
+chance alone are made by shuffling the years of each run. The range of the climate's own change
+is tried on synthetic ensembles, whose truth is known.
 """
 
 import sys
@@ -52,7 +52,7 @@ def climate_range(runs, models_differ, per_driver=1, shared_weather=0.0, weather
     models, common, alone = rng.normal(size=(3, 10_000, runs + 1))
     noise = shared_weather**0.5 * common[:, drivers] + (1 - shared_weather) ** 0.5 * alone[:, 1:]
     factor = 1.3 * np.exp(models_differ * models[:, drivers] + weather * noise)
-    # A run knows its left_out weather only from its 30 years.
+    # A run knows its own weather only from its 30 years.
     half_width = 1.699 * weather * np.sqrt(rng.chisquare(29, factor.shape) / 29)
     ends = {"": 0, "_lower": -half_width, "_upper": half_width}
     found = xr.Dataset(

@@ -123,20 +123,6 @@ def change(folder, side, workers):
         )
 
 
-def country(folder):
-    """A run of Germany's size by the command, on the clock."""
-    files = archive(folder / "cordex120", "cordex", "--cells", 120)
-    for generator in ("classes", "adaptive"):
-        fitted(generator).to_netcdf(params := folder / f"{generator}.nc")
-        line = [Path(sys.executable).with_name("xcascade"), "change", *files, "--params", params]
-        line += ["--periods", "far=2071-2100", "--durations", "5min,1h"]
-        line += ["--return-periods", "2,10", "--samples", "10", "--workers", "2"]
-        begin = time.perf_counter()
-        subprocess.run([*line, "-o", folder / "maps.zarr", "--overwrite", "--quiet"], check=True)
-        minutes = (time.perf_counter() - begin) / 60
-        print(f"{generator}, 14,400 cells, 10 samples, two workers: {minutes:.1f} min")
-
-
 def fit_from_files(files, generator, coarse):
     def work(files):
         radar = xc.read(files)
@@ -169,7 +155,6 @@ def main():
     parser.add_argument("--days", type=int, default=44, help="of radar; 0 for none")
     parser.add_argument("--tiles", type=int, default=2, help="of 190 x 228 km along each side")
     parser.add_argument("--workers", action="store_true", help="also on a cluster of two")
-    parser.add_argument("--country", action="store_true", help="also time a whole run")
     parser.add_argument("--folder", type=Path, help="where to keep the archives for the next time")
     options = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
@@ -178,8 +163,6 @@ def main():
         folder = options.folder or Path(name)
         for side in options.sides:
             change(folder, side, options.workers)
-        if options.country:
-            country(folder)
         if options.days:
             fit(folder, options.days, options.tiles)
 

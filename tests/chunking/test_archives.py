@@ -63,13 +63,13 @@ def as_if_large(monkeypatch, tmp_path):
 @pytest.fixture
 def reads(monkeypatch):
     """How often each map of each file was read."""
-    counts, load = Counter(), netcdf_files._load
+    counts, load = Counter(), netcdf_files._load_piece
 
     def counted(piece, key):
         counts.update((piece.path.name, day) for day in range(piece.steps)[key[0]])
         return load(piece, key)
 
-    monkeypatch.setattr(netcdf_files, "_load", counted)
+    monkeypatch.setattr(netcdf_files, "_load_piece", counted)
     return counts
 
 

@@ -36,13 +36,13 @@ def files(record, tmp_path_factory):
 @pytest.fixture
 def reads(monkeypatch, tmp_path):
     """How often each step of each file was read, of a record that counts as large."""
-    counts, load = Counter(), netcdf_files._load
+    counts, load = Counter(), netcdf_files._load_piece
 
     def counted(piece, key):
         counts.update((piece.path.name, step) for step in range(piece.steps)[key[0]])
         return load(piece, key)
 
-    monkeypatch.setattr(netcdf_files, "_load", counted)
+    monkeypatch.setattr(netcdf_files, "_load_piece", counted)
     monkeypatch.setattr(stack, "CHUNK_BYTES", 288 * 12 * 4 * 7)
     with dask.config.set(temporary_directory=tmp_path):
         yield counts

@@ -95,7 +95,7 @@ def test_a_folder_that_cannot_be_made_is_refused(tmp_path):
     (tmp_path / "file").touch()
     with dask.config.set(temporary_directory=tmp_path / "file" / "below"):
         (series,) = as_series([da.ones((60, 10), chunks=(7, 10))], ((5, 5),))
-    with pytest.raises(InputError, match=r"cannot be written to .*below.*--temporary-directory"):
+    with pytest.raises(InputError, match=r"cannot be written to .*below.*temporary_directory="):
         series.compute()
 
 

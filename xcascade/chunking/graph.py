@@ -1,4 +1,8 @@
-"""Dask graphs for the steps that `map_blocks` cannot express: halos, sums over time, two passes."""
+"""Dask graphs for what `map_blocks` cannot express: halos, sums over time, several passes.
+
+Nothing here knows about rain. `Graph` collects tasks and turns them into Dask arrays; the functions
+plan the chunks. Dask does the scheduling.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise, product
@@ -17,9 +21,9 @@ from xcascade._foreign import task_nodes
 Chunks = tuple[tuple[int, ...], ...]
 Index = tuple[int, ...]
 
-_FAN_IN = 4
+_PARTS_PER_SUM = 4
 # Over this many chunks along time, small ones are joined up to so many bytes and chunks.
-_MANY_CHUNKS, _GATHERED_BYTES, _GATHERED = 512, 2**24, 512
+_MANY_CHUNKS, _GATHERED_BYTES, _GATHERED_CHUNKS = 512, 2**24, 512
 
 
 def chunk_edges(sizes: Sequence[int]) -> np.ndarray:
@@ -35,12 +39,14 @@ def split_evenly(length: int, most: int) -> tuple[int, ...]:
 
 def cut_into_tiles(chunks: Chunks, cells: int, whole: Sequence[int] = ()) -> Chunks:
     """`chunks` cut, first axes first, to about `cells` a block. Axes in `whole` are not cut."""
-    room = max(cells // prod(sum(chunks[axis]) for axis in whole), 1)
+    cells_left = max(cells // prod(sum(chunks[axis]) for axis in whole), 1)
     cut: list[tuple[int, ...]] = [(sum(sizes),) for sizes in chunks]
     for axis in reversed(range(len(chunks))):
         if axis not in whole:
-            cut[axis] = tuple(part for size in chunks[axis] for part in split_evenly(size, room))
-            room = max(room // max(cut[axis]), 1)
+            cut[axis] = tuple(
+                part for size in chunks[axis] for part in split_evenly(size, cells_left)
+            )
+            cells_left = max(cells_left // max(cut[axis]), 1)
     return tuple(cut)
 
 
@@ -69,17 +75,26 @@ def gather_steps(array: Any) -> Any:
     """`array` without a task for every step, as xarray makes for files that hold a map a step."""
     if not isinstance(array, da.Array) or array.numblocks[0] <= _MANY_CHUNKS:
         return array
-    together = min(_GATHERED_BYTES // int(prod(array.chunksize) * array.itemsize), _GATHERED)
-    if together < 8:
+    chunks_per_task = min(
+        _GATHERED_BYTES // int(prod(array.chunksize) * array.itemsize), _GATHERED_CHUNKS
+    )
+    if chunks_per_task < 8:
         return array
     sizes = array.chunks[0]
-    lengths = tuple(sum(sizes[i : i + together]) for i in range(0, len(sizes), together))
-    graph, starts = Graph("gathered", array, lengths), range(0, len(sizes), together)
+    lengths = tuple(
+        sum(sizes[i : i + chunks_per_task]) for i in range(0, len(sizes), chunks_per_task)
+    )
+    graph, starts = Graph("gathered", array, lengths), range(0, len(sizes), chunks_per_task)
     parts = {
         (number, *index): graph.task(
             "gather",
             np.concatenate,
-            List(*(graph.block(array, (i, *index)) for i in range(len(sizes))[first:][:together])),
+            List(
+                *(
+                    graph.block(array, (i, *index))
+                    for i in range(len(sizes))[first:][:chunks_per_task]
+                )
+            ),
         )
         for number, first in enumerate(starts)
         for index, _ in iterate_blocks(array.chunks[1:])
@@ -124,28 +139,30 @@ class Graph:
 
     def named(self, arrays: dict[str, Any]) -> TaskRef:
         """A task for a dictionary of whole arrays."""
-        return self.task("arrays", _named, tuple(arrays), *map(self.whole, arrays.values()))
+        return self.task("arrays", _to_dict, tuple(arrays), *map(self.whole, arrays.values()))
 
     def window(self, array: da.Array, start: int, stop: int, others: Index) -> Any:
         """`start` to `stop` along the first axis of one column of blocks, as an argument."""
         cuts = chunk_edges(array.chunks[0])
         first, last = np.searchsorted(cuts, [start, stop - 1], "right") - 1
         parts = [self.block(array, (i, *others)) for i in range(first, last + 1)]
-        return Task(None, _joined, List(*parts), int(start - cuts[first]), int(stop - cuts[first]))
+        return Task(
+            None, _cut_window, List(*parts), int(start - cuts[first]), int(stop - cuts[first])
+        )
 
     def total(
         self, label: str, add: Callable[..., Any], parts: Sequence[TaskRef], *settings: Any
     ) -> TaskRef:
         """Reduce neighbouring parts with `add(*settings, parts)` until one is left."""
         while len(parts) > 1:
-            groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
+            groups = (parts[i : i + _PARTS_PER_SUM] for i in range(0, len(parts), _PARTS_PER_SUM))
             parts = [self.task(label, add, *settings, List(*group)) for group in groups]
         return parts[0]
 
     def after(self, tasks: Sequence[TaskRef]) -> TaskRef:
         """A task that ends after all `tasks`, without bringing their results to one worker."""
-        ends = [self.task("done", _nothing, task) for task in tasks]
-        return self.task("all-done", _nothing, List(*ends))
+        ends = [self.task("done", _discard, task) for task in tasks]
+        return self.task("all-done", _discard, List(*ends))
 
     def again(self, array: da.Array, after: Sequence[TaskRef]) -> Callable[[Index], TaskRef]:
         """The blocks of `array`, read anew once `after` is done, so that none waits in memory."""
@@ -163,7 +180,7 @@ class Graph:
                 continue
             inner = {k: renamed[k] for k in node.dependencies if k in renamed}
             copy = node.substitute(inner, key=renamed[key])
-            self._tasks[renamed[key]] = copy if inner else Task(renamed[key], _first, copy, gate)
+            self._tasks[renamed[key]] = copy if inner else Task(renamed[key], _pass_on, copy, gate)
         return lambda index: TaskRef(renamed.get((array.name, *index), (array.name, *index)))
 
     def array(
@@ -182,7 +199,7 @@ class Graph:
         layer: dict[Any, Any] = {}
         for index, part in parts.items():
             key = (name, *index, *[0] * (len(chunks) - len(index)))
-            layer[key] = Task(key, _entry, part, item)
+            layer[key] = Task(key, _take_entry, part, item)
         shared = HighLevelGraph.from_collections(base, self._tasks, list(self._inputs.values()))
         graph = HighLevelGraph(
             {**shared.layers, name: layer}, {**shared.dependencies, name: {base}}
@@ -219,7 +236,8 @@ class Graph:
         return out
 
 
-def _joined(parts: list[np.ndarray], start: int, stop: int) -> np.ndarray:
+def _cut_window(parts: list[np.ndarray], start: int, stop: int) -> np.ndarray:
+    """The rows `start` to `stop` of consecutive blocks, without joining the rest."""
     pieces = []
     for part in parts:
         pieces.append(part[max(start, 0) : stop])
@@ -227,17 +245,18 @@ def _joined(parts: list[np.ndarray], start: int, stop: int) -> np.ndarray:
     return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
-def _named(names: tuple[str, ...], *arrays: np.ndarray) -> dict[str, np.ndarray]:
+def _to_dict(names: tuple[str, ...], *arrays: np.ndarray) -> dict[str, np.ndarray]:
     return dict(zip(names, arrays, strict=True))
 
 
-def _nothing(*_: Any) -> None:
+def _discard(*_: Any) -> None:
     return None
 
 
-def _first(value: Any, _: Any) -> Any:
+def _pass_on(value: Any, _: Any) -> Any:
+    """The first argument. The second only makes the task wait."""
     return value
 
 
-def _entry(value: Any, item: str | None) -> Any:
+def _take_entry(value: Any, item: str | None) -> Any:
     return value if item is None else value[item]

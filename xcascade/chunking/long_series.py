@@ -2,6 +2,9 @@
 
 Each chunk is cut into its tiles and put on disk, and a tile collects its days from there. Dask's
 own rechunking holds all chunks in memory on threads, and rechunker cannot be part of a lazy result.
+
+A chunk is a piece of the input: a few days of many cells. A tile is what a task works on: all days
+of a few cells. A band is some neighbouring tiles, which travel between workers in one piece.
 """
 
 from collections import defaultdict
@@ -30,7 +33,6 @@ Span = tuple[int, int]
 
 # The series of one chunk's cells may wait in memory up to this size. An ensemble has many of them.
 _HELD_BYTES = 2**24
-# A band is some neighbouring tiles, and what travels between workers in one piece.
 _BAND_BYTES = 2**26
 # Chunks are bundled beyond this many, or the tasks would grow with the square of the area.
 _MOST_BUNDLES = 32
@@ -70,8 +72,8 @@ class SeriesRechunk:
         self.values, self._tiles = gather_steps(values), tiles
         self._rows: dict[int, Span] = {}
         for i, (low, high) in enumerate(pairwise(chunk_edges(self.values.chunks[0]).tolist())):
-            if met := [(max(a, low), min(b, high)) for a, b in spans if a < high and b > low]:
-                self._rows[i] = min(a for a, _ in met), max(b for _, b in met)
+            if overlaps := [(max(a, low), min(b, high)) for a, b in spans if a < high and b > low]:
+                self._rows[i] = min(a for a, _ in overlaps), max(b for _, b in overlaps)
         self._cell_bytes = values.dtype.itemsize * sum(b - a for a, b in self._rows.values())
         self._found: dict[Index, list[tuple[int, int, _SharedCells]]] = defaultdict(list)
         self._taken: list[TaskRef] = []
@@ -89,18 +91,18 @@ class SeriesRechunk:
 
     def stored(self) -> da.Array:
         """The tasks that fill the files, as an array of bands."""
-        graph = Graph("turning", self.values, self._tiles, self._rows)
+        graph = Graph("to-series", self.values, self._tiles, self._rows)
         folder = graph.block(room_for(self.size, self.values.name, self._tiles, self._rows), ())
         done: list[TaskRef] = []
         self._found.clear()
         for column, where in iterate_blocks(self.values.chunks[1:]):
             bands = self._bands(where)
-            cuts = graph.constant("bands", [[own.in_chunk for own in band] for band in bands])
+            cuts = graph.constant("bands", [[shared.in_chunk for shared in band] for band in bands])
             starts = chunk_edges(self.values.chunks[0]).tolist()
             stored = [
                 graph.task(
                     "to-disk",
-                    _stored,
+                    _write_bands,
                     graph.block(self.values, (i, *column)),
                     starts[i],
                     rows,
@@ -111,13 +113,13 @@ class SeriesRechunk:
             ]
             if (together := -(-len(stored) // _MOST_BUNDLES)) > 1:
                 groups = (stored[i : i + together] for i in range(0, len(stored), together))
-                stored = [graph.task("bundle", _bundled, List(*group)) for group in groups]
+                stored = [graph.task("bundle", _bundle_chunks, List(*group)) for group in groups]
             for number, band in enumerate(bands):
-                parts = [graph.task("band-part", _band_of, part, number) for part in stored]
-                done.append(graph.task("band", _band, List(*parts)))
-                before = chunk_edges([prod(own.shape) for own in band]).tolist()
-                for own, cells in zip(band, before, strict=False):
-                    self._found[own.tile].append((len(done) - 1, cells, own))
+                parts = [graph.task("band-part", _pick_band, part, number) for part in stored]
+                done.append(graph.task("band", _build_band, List(*parts)))
+                before = chunk_edges([prod(shared.shape) for shared in band]).tolist()
+                for shared, cells in zip(band, before, strict=False):
+                    self._found[shared.tile].append((len(done) - 1, cells, shared))
         parts_by_index: dict[Index, TaskRef] = {(i,): band for i, band in enumerate(done)}
         return graph.array(STAGED, parts_by_index, ((1,) * len(done),), object)
 
@@ -127,6 +129,7 @@ class SeriesRechunk:
         return self._taken
 
     def _bands(self, where: tuple[slice, ...]) -> list[list[_SharedCells]]:
+        """The cells that the chunk at `where` shares with each tile, grouped into bands."""
         axes = [
             [
                 (i, slice(a - cells.start, b - cells.start), slice(a - low, b - low))
@@ -136,17 +139,17 @@ class SeriesRechunk:
             for cells, sizes in zip(where, self._tiles, strict=True)
         ]
         overlaps = [
-            _SharedCells._make(tuple(axis[k] for axis in own) for k in range(3))
-            for own in product(*axes)
+            _SharedCells._make(tuple(axis[k] for axis in by_axis) for k in range(3))
+            for by_axis in product(*axes)
         ]
-        together = max(_BAND_BYTES // (self._cell_bytes * prod(map(max, self._tiles))), 1)
-        return [overlaps[i : i + together] for i in range(0, len(overlaps), together)]
+        tiles_per_band = max(_BAND_BYTES // (self._cell_bytes * prod(map(max, self._tiles))), 1)
+        return [overlaps[i : i + tiles_per_band] for i in range(0, len(overlaps), tiles_per_band)]
 
     def window(self, tile: Index, start: int, stop: int) -> Task:
         """The rows `start` to `stop` of a tile, as an argument: read only when its task runs."""
         shape = (stop - start, *(sizes[i] for sizes, i in zip(self._tiles, tile, strict=True)))
         found = self._found[tile]
-        layout = _WindowLayout(start, shape, self.values.dtype, [own[1:] for own in found])
+        layout = _WindowLayout(start, shape, self.values.dtype, [entry[1:] for entry in found])
         return Task(None, layout.filled, List(*(self._taken[band] for band, _, _ in found)))
 
 
@@ -159,25 +162,27 @@ class _WindowLayout(NamedTuple):
     overlaps: list[tuple[int, _SharedCells]]
 
     def filled(self, bands: list[_Band]) -> np.ndarray:
+        """Read the window from the bands on disk."""
         out = np.empty(self.shape, self.dtype)
-        for band, (before, own) in zip(bands, self.overlaps, strict=True):
-            cells, missing = prod(own.shape), len(out)
+        for band, (before, shared) in zip(bands, self.overlaps, strict=True):
+            cells, missing = prod(shared.shape), len(out)
             for first, last, values in band.stretches:
                 low, high = max(first, self.start), min(last, self.start + len(out))
                 if low < high:
                     at = (before * (last - first) + cells * (low - first)) * out.itemsize
                     rows = values.read(at, cells * (high - low), self.dtype)
                     into = slice(low - self.start, high - self.start)
-                    out[(into, *own.in_tile)] = rows.reshape(-1, *own.shape)
+                    out[(into, *shared.in_tile)] = rows.reshape(-1, *shared.shape)
                     missing -= high - low
             if missing:
                 raise IndexError("The window lies outside the spans that were stored.")
         return out
 
 
-def _stored(
+def _write_bands(
     block: np.ndarray, origin: int, rows: Span, bands: list[list[Any]], folder: str | None
 ) -> list[list[_BandRows]]:
+    """Put these `rows` of one chunk on disk, band by band. The chunk starts at row `origin`."""
     block = block[rows[0] - origin : rows[1] - origin]
     return [
         [_BandRows(*rows, OnDisk((block[(slice(None), *cells)] for cells in band), folder))]
@@ -185,56 +190,63 @@ def _stored(
     ]
 
 
-def _bundled(parts: list[list[list[_BandRows]]]) -> list[list[_BandRows]]:
-    return [_chained(band) for band in zip(*parts, strict=True)]
+def _bundle_chunks(parts: list[list[list[_BandRows]]]) -> list[list[_BandRows]]:
+    return [_chain(band) for band in zip(*parts, strict=True)]
 
 
-def _band_of(bands: list[list[_BandRows]], number: int) -> list[_BandRows]:
+def _pick_band(bands: list[list[_BandRows]], number: int) -> list[_BandRows]:
     return bands[number]
 
 
-def _chained(parts: Sequence[list[_BandRows]]) -> list[_BandRows]:
+def _chain(parts: Sequence[list[_BandRows]]) -> list[_BandRows]:
     return [stretch for part in parts for stretch in part]
 
 
-def _band(parts: Sequence[list[_BandRows]]) -> _Band:
-    return _Band(_chained(parts))
+def _build_band(parts: Sequence[list[_BandRows]]) -> _Band:
+    return _Band(_chain(parts))
 
 
 def plan_series_rechunk(values: Any, tiles: Chunks, spans: Sequence[Span]) -> SeriesRechunk | None:
     """The way through a temporary file, if these spans of `values` need it."""
     if not isinstance(values, da.Array):
         return None
-    return turning if (turning := SeriesRechunk(values, tiles, spans)).pays else None
+    return plan if (plan := SeriesRechunk(values, tiles, spans)).pays else None
 
 
-def add_rechunk_tasks(graph: Graph, turnings: Sequence[SeriesRechunk]) -> list[TaskRef]:
-    """Add the tasks of all `turnings`, behind one that refuses a disk too small for them."""
-    stored = in_one_room([turning.stored() for turning in turnings])
-    return [band for t, own in zip(turnings, stored, strict=True) for band in t.add_to(graph, own)]
+def add_rechunk_tasks(graph: Graph, plans: Sequence[SeriesRechunk]) -> list[TaskRef]:
+    """Add the tasks of all `plans`, behind one that refuses a disk too small for them."""
+    stored = in_one_room([plan.stored() for plan in plans])
+    return [
+        band
+        for plan, bands in zip(plans, stored, strict=True)
+        for band in plan.add_to(graph, bands)
+    ]
 
 
 def as_series(arrays: Sequence[Any], tiles: Chunks) -> list[da.Array]:
     """Arrays over (time, *cells) with all their time in one chunk and their cells in `tiles`."""
     plans = [plan_series_rechunk(values, tiles, [(0, len(values))]) for values in arrays]
-    turned = {i: plan for i, plan in enumerate(plans) if plan}
-    graph = Graph("series", [arrays[i] for i in turned], tiles)
+    through_disk = {i: plan for i, plan in enumerate(plans) if plan}
+    graph = Graph("series", [arrays[i] for i in through_disk], tiles)
     # No series is taken into memory while one that it will be used with is still being read.
-    ready = graph.after(add_rechunk_tasks(graph, list(turned.values()))) if turned else None
+    ready = (
+        graph.after(add_rechunk_tasks(graph, list(through_disk.values()))) if through_disk else None
+    )
     parts = {
         i: {
-            (0, *tile): graph.task("series", _when, plan.window(tile, 0, len(arrays[i])), ready)
+            (0, *tile): graph.task("series", _wait_for, plan.window(tile, 0, len(arrays[i])), ready)
             for tile, _ in iterate_blocks(tiles)
         }
-        for i, plan in turned.items()
+        for i, plan in through_disk.items()
     }
     return [
         graph.array(f"series{i}", parts[i], ((len(values),), *tiles), values.dtype)
-        if i in turned
+        if i in through_disk
         else rechunk(gather_steps(values), ((len(values),), *tiles), hashed=True)
         for i, values in enumerate(arrays)
     ]
 
 
-def _when(values: np.ndarray, _: None) -> np.ndarray:
+def _wait_for(values: np.ndarray, _: None) -> np.ndarray:
+    """The first argument. The second only makes the task wait."""
     return values

@@ -1,8 +1,8 @@
-"""The temporary data of a whole result: one check of its room, and its reuse between computes.
+"""Temporary data: results of tasks that wait on disk instead of in memory.
 
-Both find their tasks by the names of a graph's layers, so the steps between need not know of them.
-
-Results of tasks that wait on disk instead of in memory.
+`OnDisk` holds the bytes. A run starts with one check that the disk has room for all of them.
+`Staging` keeps them between computes. Both find their tasks by the names of a graph's layers, so
+the steps between need not know of them.
 
 The files have no name, so the system takes them back when the last result in them is dropped or
 the process ends, however it ends. A result that Dask sends to another worker moves to that
@@ -34,8 +34,8 @@ from xcascade.errors import InputError
 # Results share files, since a process may have only so many open. Each further file is larger.
 _FILE_BYTES = 2**26
 REMEDY = (
-    "Name a folder on a larger disk with --temporary-directory, or in Python with "
-    "dask.config.set(temporary_directory=...)."
+    "Name a folder on a larger disk with temporary_directory= (in Python, that is a setting of "
+    "dask.config)."
 )
 
 
@@ -51,35 +51,36 @@ def chosen_folder() -> str | None:
     return str(Path(chosen).expanduser().absolute()) if chosen else None
 
 
-def _worker() -> Any:
+def _get_worker() -> Any:
     if (distributed := sys.modules.get("distributed")) is not None:
         with suppress(ValueError):
             return distributed.get_worker()
     return None
 
 
-def _folder(chosen: str | None) -> str:
-    worker = _worker()
+def _resolve_folder(chosen: str | None) -> str:
+    worker = _get_worker()
     return chosen or (worker and worker.local_directory) or chosen_folder() or tempfile.gettempdir()
 
 
 def describe_disk_shortage(size: float, chosen: str | None) -> str | None:
     """What is amiss if this machine cannot hold its share of `size` bytes."""
-    folder = _folder(chosen)
+    folder = _resolve_folder(chosen)
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        return f"{format_bytes(size)} of temporary data cannot be written to {folder}: {error.strerror}"
-    if (worker := _worker()) is not None:
+        needed = format_bytes(size)
+        return f"{needed} of temporary data cannot be written to {folder}: {error.strerror}"
+    if (worker := _get_worker()) is not None:
         hosts = [a.rpartition(":")[0] for a in sys.modules["distributed"].get_client().nthreads()]
         share = max(hosts.count(worker.address.rpartition(":")[0]), 1) / max(len(hosts), 1)
         # What moves between two workers lies on both their disks for a while.
         size *= share * min(len(hosts), 2)
     if size > (free := shutil.disk_usage(folder).free):
         return (
-            f"{format_bytes(size)} of temporary data do not fit into {folder}, where {format_bytes(free)} "
-            "are free"
+            f"{format_bytes(size)} of temporary data do not fit into {folder}, where "
+            f"{format_bytes(free)} are free"
         )
     return None
 
@@ -91,7 +92,7 @@ def check_room(size: float, chosen: str | None) -> str | None:
     return chosen
 
 
-class _File:
+class _TemporaryFile:
     """An unnamed file that grows at its end."""
 
     def __init__(self, folder: str, room: int) -> None:
@@ -101,17 +102,20 @@ class _File:
         weakref.finalize(self, self.stream.close)
 
 
-_OPEN: weakref.WeakSet[_File] = weakref.WeakSet()
+_OPEN: weakref.WeakSet[_TemporaryFile] = weakref.WeakSet()
 _LOCK = threading.Lock()
 
 
-def _place(folder: str, size: int) -> tuple[_File, int]:
+def _reserve_bytes(folder: str, size: int) -> tuple[_TemporaryFile, int]:
+    """A file of this process in `folder`, and the offset of `size` bytes that are now reserved."""
     with _LOCK:
-        own = [file for file in _OPEN if file.key == (folder, os.getpid())]
-        file = next((file for file in own if file.size < file.room), None)
+        in_folder = [file for file in _OPEN if file.key == (folder, os.getpid())]
+        file = next((file for file in in_folder if file.size < file.room), None)
         if file is None:
             Path(folder).mkdir(parents=True, exist_ok=True)
-            _OPEN.add(file := _File(folder, _FILE_BYTES + sum(f.size for f in own) // 16))
+            _OPEN.add(
+                file := _TemporaryFile(folder, _FILE_BYTES + sum(f.size for f in in_folder) // 16)
+            )
         file.size += size
         return file, file.size - size
 
@@ -122,9 +126,9 @@ class OnDisk:
     def __init__(self, arrays: Iterable[np.ndarray], chosen: str | None) -> None:
         flat = [np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in arrays]
         self._chosen, self._size = chosen, sum(part.size for part in flat)
-        folder = _folder(chosen)
+        folder = _resolve_folder(chosen)
         try:
-            self._file, self._start = _place(folder, self._size)
+            self._file, self._start = _reserve_bytes(folder, self._size)
             with self._file.lock:
                 self._file.stream.seek(self._start)
                 for part in flat:
@@ -163,29 +167,31 @@ def room_for(size: int, *identity: Any) -> da.Array:
     return da.Array({key: task}, key[0], (), meta=np.empty((), object))
 
 
-def _rooms(graphs: Sequence[Any]) -> dict[str, Any]:
+def _find_room_checks(graphs: Sequence[Any]) -> dict[str, Any]:
     layers = {name: layer for graph in graphs for name, layer in graph.layers.items()}
     return {name: layers[name][name,] for name in sorted(layers) if name.startswith(_ROOM)}
 
 
 def temporary_bytes(arrays: Sequence[da.Array]) -> int:
     """The bytes of temporary data behind `arrays`."""
-    return sum(task.args[0] for task in _rooms([array.dask for array in arrays]).values())
+    return sum(
+        task.args[0] for task in _find_room_checks([array.dask for array in arrays]).values()
+    )
 
 
-def _after(size: int, folder: str | None, _: Any) -> str | None:
+def _wait_for_check(size: int, folder: str | None, _: Any) -> str | None:
     return folder
 
 
 def in_one_room(arrays: Sequence[da.Array]) -> list[da.Array]:
     """The same arrays, behind one check of the room that all their temporary data take."""
-    rooms = _rooms([array.dask for array in arrays])
+    rooms = _find_room_checks([array.dask for array in arrays])
     if len(rooms) < 2:
         return list(arrays)
     common = f"room-{tokenize(list(rooms))}"
     sizes, folders = zip(*(task.args[:2] for task in rooms.values()), strict=True)
     layers: dict[str, Any] = {
-        name: {(name,): Task((name,), _after, *task.args[:2], TaskRef(common))}
+        name: {(name,): Task((name,), _wait_for_check, *task.args[:2], TaskRef(common))}
         for name, task in rooms.items()
     }
     layers[common] = {common: Task(common, check_room, sum(sizes), folders[0])}
@@ -197,7 +203,7 @@ def share_disk_check(data: xr.Dataset) -> xr.Dataset:
     """`in_one_room` for a result that is joined from several runs."""
     lazy = {name: array.variable for name, array in data.data_vars.items() if array.chunks}
     shared: list[Any] = in_one_room([variable.data for variable in lazy.values()])
-    return data.assign({k: lazy[k].copy(data=own) for k, own in zip(lazy, shared, strict=True)})
+    return data.assign({k: lazy[k].copy(data=array) for k, array in zip(lazy, shared, strict=True)})
 
 
 def _with_layers(
@@ -225,11 +231,12 @@ class Staging:
             return array
         needed = {key[0] for key in array.dask.cull(set(flatten(array.__dask_keys__())))}
         new = [name for name in staged if name in needed and name not in self._kept]
-        wanted = in_one_room([self._resting(array, name) for name in new])
+        wanted = in_one_room([self._rebase_on_kept(array, name) for name in new])
         self._kept |= dict(zip(new, dask.persist(*wanted), strict=True))
         self.size += temporary_bytes(wanted)
-        return self._resting(array)
+        return self._rebase_on_kept(array)
 
-    def _resting(self, array: da.Array, name: str = "") -> da.Array:
+    def _rebase_on_kept(self, array: da.Array, name: str = "") -> da.Array:
+        """`array`, or its layer `name`, with the kept data in place of the tasks that made it."""
         layers = {key: dict(kept.dask) for key, kept in self._kept.items()}
         return _with_layers(array, layers, {key: set() for key in layers}, name)

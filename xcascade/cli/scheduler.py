@@ -52,11 +52,11 @@ class SchedulerOptions:
     def _connect(self, stack: ExitStack) -> None:
         from distributed import Client, LocalCluster
 
-        own = None if self.scheduler else stack.enter_context(_own_folder())
+        cluster_folder = None if self.scheduler else stack.enter_context(_make_cluster_folder())
         address = self.scheduler or stack.enter_context(
             LocalCluster(
-                local_directory=own,
-                scheduler_kwargs={"local_directory": own},
+                local_directory=cluster_folder,
+                scheduler_kwargs={"local_directory": cluster_folder},
                 n_workers=self.workers,
                 threads_per_worker=1,
                 dashboard_address=None,
@@ -73,7 +73,7 @@ class SchedulerOptions:
                 "like tcp://host:8786."
             ) from error
         if self.scheduler is None:
-            self._client.run(_leave_interrupts)
+            self._client.run(_ignore_interrupts)
 
     def __exit__(self, kind: object, *_: object) -> None:
         if kind is KeyboardInterrupt:  # Or each result that was still awaited prints a traceback.
@@ -116,7 +116,7 @@ class SchedulerOptions:
     @contextmanager
     def _counting(self) -> Iterator[Counts]:
         if self._client:
-            yield lambda: self._client.run_on_scheduler(_cluster_counts)
+            yield lambda: self._client.run_on_scheduler(_count_cluster_tasks)
             return
         from dask.callbacks import Callback
 
@@ -135,7 +135,7 @@ class SchedulerOptions:
             yield counts
 
 
-def _own_folder() -> TemporaryDirectory[str]:
+def _make_cluster_folder() -> TemporaryDirectory[str]:
     """For a local cluster, which would leave its lock files behind."""
     from xcascade.chunking.staging import chosen_folder
 
@@ -144,12 +144,12 @@ def _own_folder() -> TemporaryDirectory[str]:
     return TemporaryDirectory(dir=folder, ignore_cleanup_errors=True)
 
 
-def _leave_interrupts() -> None:
+def _ignore_interrupts() -> None:
     """Ctrl-C reaches the workers too, which would each print a traceback. The command ends them."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _cluster_counts(dask_scheduler: Any) -> tuple[int, int]:
+def _count_cluster_tasks(dask_scheduler: Any) -> tuple[int, int]:
     states = [group.states for group in dask_scheduler.task_groups.values()]
     done = sum(s["memory"] + s["released"] + s["forgotten"] for s in states)
     return done, sum(sum(s.values()) for s in states)

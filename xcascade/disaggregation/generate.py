@@ -59,7 +59,7 @@ def generate(
     run = Simulation(
         daily_series, None, loaded, seed=seed, step=step, max_distance=np.inf, coherent=False
     )
-    # Each cell takes its sample_rain parameters, even if another lies at the same place.
+    # Each cell takes its own parameters, even if another lies at the same place.
     run.sets = np.arange(cells.size).reshape(cells.shape)
     fine = axis.with_step(run.step)
     if fine.size > _MOST_STEPS:

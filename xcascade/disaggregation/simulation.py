@@ -1,7 +1,7 @@
 """Coarse rain joined with its parameters and cut into tiles, for whatever makes fine rain.
 
 `Simulation` checks the input and finds each cell's set of parameters. `Tiling` adds the Dask tasks
-that cut it into `Tile`s: some days of some cells, which a generator can split on their values.
+that cut it into `Tile`s: some days of some cells, which a generator can split on their own.
 """
 
 from collections.abc import Sequence

@@ -122,9 +122,7 @@ def _read_file(path: Path) -> xr.Dataset:
 
 
 def _damage_error(reason: str) -> InputError:
-    return InputError(
-        f"The parameters are damaged: {reason}. Use them as fit generator them, or refit."
-    )
+    return InputError(f"The parameters are damaged: {reason}. Use them as fit made them, or refit.")
 
 
 def _lists_to_tuples(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""xcascade catalog"""
+"""The command `xcascade catalog`."""
 
 from pathlib import Path
 from typing import Annotated

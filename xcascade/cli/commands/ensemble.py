@@ -1,4 +1,4 @@
-"""xcascade ensemble"""
+"""The command `xcascade ensemble`."""
 
 from contextlib import suppress
 from pathlib import Path

@@ -1,6 +1,7 @@
 """What the generators with a few coefficients and no temperature have in common.
 
-Small least-squares fits for many sets at once, shared by the parametric generators.
+`Parametric` is their base class. The functions are small least-squares fits, each for many sets of
+parameters at once: the sets lie along the first axis, and the points along the last.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -9,24 +10,26 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import xarray as xr
 
-from xcascade.errors import InputError, warn
+from xcascade.errors import InputError, UnsuitableParametersWarning, warn
 from xcascade.generators.base import Arrays, Generator, Options
 from xcascade.generators.parameter_format import build_parameters
 from xcascade.kernels.splits.parametric import LEAST_SHAPE, MOST_SHAPE
 
 # Fractions and logarithms are summed as whole numbers of 1 / FIXED, so that sums are exact.
 FIXED = 2**20
-_ENOUGH = 100
+_ENOUGH = 100  # splits, from which an estimate has its full weight
 
 
-def sums(flat: np.ndarray, shape: tuple[int, ...], values: np.ndarray | None = None) -> np.ndarray:
+def sum_by_index(
+    flat: np.ndarray, shape: tuple[int, ...], values: np.ndarray | None = None
+) -> np.ndarray:
     """Counts, or sums of rounded `values`, by flat index."""
     out = np.zeros(shape, np.int64)
     np.add.at(out.reshape(-1), flat, 1 if values is None else np.rint(values).astype(np.int64))
     return out
 
 
-def trust(counts: np.ndarray) -> np.ndarray:
+def weigh_by_count(counts: np.ndarray) -> np.ndarray:
     """Equal weights for estimates, except for those that rest on few splits."""
     return np.minimum(counts / _ENOUGH, 1)
 
@@ -36,32 +39,41 @@ def unevenness(first: np.ndarray, volume: np.ndarray) -> np.ndarray:
     return (2 * first / volume - 1) ** 2 * FIXED
 
 
-def beta_shape(total: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The symmetric beta distribution with this sum of `unevenness`, by its variance."""
+def fit_beta_shape(total: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The shape r of a symmetric beta distribution, by the method of moments.
+
+    Its mean of (2 x - 1)² is 1 / (2 r + 1). `total` sums `unevenness` over `counts` splits.
+    """
     return np.clip((counts * FIXED / np.maximum(total, 1) - 1) / 2, LEAST_SHAPE, MOST_SHAPE)
 
 
-def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Along the last axis; 0 where nothing has weight."""
+def weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted mean along the last axis; 0 where nothing has weight."""
     return (weights * values).sum(-1) / np.maximum(weights.sum(-1), 1e-300)
 
 
-def line(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Slope and intercept along the last axis. A single point gives a level line."""
-    centre = mean(x, weights)
+def fit_line(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Slope and intercept of a straight line, by weighted least squares along the last axis.
+
+    A single point gives a level line.
+    """
+    centre = weighted_mean(x, weights)
     offset = x - centre[..., None]
-    slope = mean(offset * y, weights) / np.maximum(mean(offset**2, weights), 1e-6)
-    return slope, mean(y, weights) - slope * centre
+    slope = weighted_mean(offset * y, weights) / np.maximum(weighted_mean(offset**2, weights), 1e-6)
+    return slope, weighted_mean(y, weights) - slope * centre
 
 
-def linear(terms: np.ndarray, y: np.ndarray, weights: np.ndarray, ridge: float) -> np.ndarray:
-    """The (set, term) factors of (set, term, point) terms; `ridge` pulls them toward 0."""
+def fit_linear(terms: np.ndarray, y: np.ndarray, weights: np.ndarray, ridge: float) -> np.ndarray:
+    """Ridge regression: the coefficients (X' W X + ridge I)^-1 X' W y, over (set, term).
+
+    The `terms` X are over (set, term, point).
+    """
     weighted = terms * weights[:, None]
     normal = np.einsum("sip,sjp->sij", weighted, terms) + ridge * np.eye(terms.shape[1])
     return np.linalg.solve(normal, (weighted * y[:, None]).sum(-1)[..., None])[..., 0]
 
 
-def nonlinear(
+def fit_nonlinear(
     curve: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
     start: np.ndarray,
     y: np.ndarray,
@@ -75,7 +87,7 @@ def nonlinear(
     best = start
     for _ in range(rounds):
         values, derivatives = curve(best)
-        change = linear(derivatives, y - values, weights, ridge=1e-4)
+        change = fit_linear(derivatives, y - values, weights, ridge=1e-4)
         best = best + change / np.maximum(2 * abs(change).max(axis=1, keepdims=True), 1)
     return best
 
@@ -101,13 +113,15 @@ class Parametric(Generator[_O]):
         if predictor is not None:
             warn(
                 f"The '{self.name}' generator does not depend on temperature, so {predictor} is "
-                "not used and warming acts only through the daily amounts. Leave temperature= "
-                "out, or choose generator='classes' or 'adaptive'."
+                "not used and warming acts only through the daily amounts.",
+                "Leave temperature= out, or choose generator='classes' or 'adaptive'.",
+                kind=UnsuitableParametersWarning,
             )
         super().__init__(options, predictor=None, record_step=record_step)
         self.step = max(record_step, STEPS[0])
 
     def steps(self) -> Sequence[int]:
+        """The steps in minutes that the generator can make, the finest first."""
         return [step for step in STEPS if step % self.step == 0]
 
     def check(self, params: Arrays) -> None:
@@ -124,30 +138,28 @@ class Parametric(Generator[_O]):
         """One set of parameters from a number, or an array, for each needed field."""
         fields, labels = self.fields(), self.labels()
         needed = [name for name, field in fields.items() if field.needed]
-        if odd := sorted(set(needed) ^ set(coefficients)):
-            raise InputError(
-                f"'{odd[0]}' is {'missing' if odd[0] in needed else 'not a coefficient'}; this "
-                f"model takes {', '.join(needed)}."
-            )
+        if mismatched := sorted(set(needed) ^ set(coefficients)):
+            fault = "missing" if mismatched[0] in needed else "not a coefficient"
+            raise InputError(f"'{mismatched[0]}' is {fault}; this model takes {', '.join(needed)}.")
         arrays: dict[str, Any] = {"valid_days": 0, "wet_days": 0}
         arrays |= dict.fromkeys(("cold_limit", "warm_limit", "heavy_limit"), np.float32(np.nan))
-        own = {}
+        given = {}
         for name, field in fields.items():
             axes = [labels[dim] for dim in field.dims]
             shape = tuple(len(axis[1] if isinstance(axis, tuple) else axis) for axis in axes)
-            own[name] = _numbers(name, coefficients.get(name, 0), field.dims, shape).astype(
+            given[name] = _to_numbers(name, coefficients.get(name, 0), field.dims, shape).astype(
                 field.dtype
             )
-        self.check(own)
+        self.check(given)
         for name in (name for name in needed if name.endswith("_probability")):
-            if (own[name] < 0).any() or (abs(own[name].sum(axis=-1) - 1) > 1e-3).any():
+            if (given[name] < 0).any() or (abs(given[name].sum(axis=-1) - 1) > 1e-3).any():
                 raise InputError(f"'{name}' must hold probabilities that sum to 1.")
-        built = build_parameters(self, arrays | own)
+        built = build_parameters(self, arrays | given)
         title = f"Parameters of the '{self.name}' generator, from given coefficients"
         return built.assign_attrs(Conventions="CF-1.11", title=title)
 
 
-def _numbers(name: str, value: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:
+def _to_numbers(name: str, value: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:
     try:
         if isinstance(value, xr.DataArray) and value.ndim:
             value = value.transpose(*dims)

@@ -1,6 +1,8 @@
 """Estimating the pulses and the event cascade of Pohle et al. (2018) from a whole record.
 
-Independent rain events, parted by a minimum dry period (Restrepo-Posada and Eagleson 1982).
+The record is first parted into independent events by a minimum dry period (Restrepo-Posada and
+Eagleson 1982). Their durations, intensities and dry periods give the pulses. The halvings of boxes
+give the cascade that spreads each pulse.
 
 A series is given as the rising steps `place` that are wet or missing, and which of them are `wet`.
 Its two ends count as missing, and must be listed.
@@ -14,8 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from xcascade.generators.base import Arrays, ObservedChunk, Stats
-from xcascade.generators.parametric import coefficients as curves
-from xcascade.generators.parametric.coefficients import sums
+from xcascade.generators.parametric.coefficients import (
+    fit_beta_shape,
+    fit_line,
+    sum_by_index,
+    unevenness,
+    weigh_by_count,
+    weighted_mean,
+)
 from xcascade.generators.parametric.pulses import CLASSES, duration_class
 from xcascade.kernels.boxes.observed import PER_MM, Level, coarsen, positions
 
@@ -23,7 +31,7 @@ from xcascade.kernels.boxes.observed import PER_MM, Level, coarsen, positions
 LONGEST_MIN_DRY = 4 * 1440
 
 
-class Separated(NamedTuple):
+class SeparatedEvents(NamedTuple):
     """The events that no gap touches, as positions in `place`, and the dry periods."""
 
     first: np.ndarray
@@ -46,18 +54,25 @@ def spell_counts(
     spells = np.flatnonzero(wet[:-1] & wet[1:] & (lengths > 0))
     lengths, longest = lengths[spells], LONGEST_MIN_DRY // step
     flat = sets[spells].astype(np.int64) * longest + np.minimum(lengths, longest) - 1
-    return np.stack([sums(flat, (count, longest), lengths**power) for power in range(3)], axis=1)
+    return np.stack(
+        [sum_by_index(flat, (count, longest), lengths**power) for power in range(3)], axis=1
+    )
 
 
 def min_dry_steps(counts: np.ndarray) -> np.ndarray:
-    """The least length from which on dry spells have a coefficient of variation of at most 1."""
+    """The least length from which on dry spells have a coefficient of variation of at most 1.
+
+    Independent events arrive as a Poisson process, whose waiting times have exactly that variation.
+    """
     spells, steps, squares = np.cumsum(counts[..., ::-1], -1)[..., ::-1].swapaxes(0, 1) * 1.0
     enough = squares * spells <= 2 * steps**2
     enough[:, -1] = True
     return enough.argmax(axis=-1) + 1
 
 
-def separate_events(place: np.ndarray, wet: np.ndarray, min_dry: np.ndarray | int) -> Separated:
+def separate_events(
+    place: np.ndarray, wet: np.ndarray, min_dry: np.ndarray | int
+) -> SeparatedEvents:
     """`min_dry` is in steps: one number, or one for each `place`."""
     lengths = np.diff(place) - 1
     cuts = np.flatnonzero(lengths >= np.broadcast_to(min_dry, place.shape)[:-1])
@@ -66,18 +81,19 @@ def separate_events(place: np.ndarray, wet: np.ndarray, min_dry: np.ndarray | in
     whole = gaps[last] == gaps[first - 1]
     first, last = first[whole], last[whole]
     dry = cuts[wet[cuts] & wet[cuts + 1]]
-    return Separated(first, last, place[last] - place[first] + 1, dry, lengths[dry])
+    return SeparatedEvents(first, last, place[last] - place[first] + 1, dry, lengths[dry])
 
 
-_COARSEST = 32 * 60
-_FEWEST_EVENTS = 10
+_COARSEST = 32 * 60  # min: the longest box whose halves are counted
+_FEWEST_EVENTS = 10  # A class with fewer takes the values of all classes together.
+# The grid on which the sigmoids are searched: so many rates, and these sharpnesses.
 _TRANSITIONS, _SHARPNESSES = 9, (1.5, 2.0, 3.0, 5.0)
 # A sigmoid with more of its change beyond the coarsest boxes would leave its end to chance.
 _UNFINISHED = 0.25
 
 
 def fine_weight(hours: np.ndarray, rate: np.ndarray, sharpness: np.ndarray) -> np.ndarray:
-    """The paper's sigmoid: 1 for the shortest boxes, 0 for the longest."""
+    """The paper's sigmoid (1 + (s t)^n)^(1/n - 1): 1 for the shortest boxes, 0 for the longest."""
     return (1 + (rate * hours) ** sharpness) ** (1 / sharpness - 1)
 
 
@@ -94,30 +110,32 @@ class EventFit:
     min_dry: int | None  # in steps, if it is given
 
     def dry_spells(self, record: ObservedChunk, known: Stats) -> Stats:
-        place, volume, sets = self._listed(record)
+        """Pass 1: dry spells by length, and the mean volume of the boxes at each position."""
+        place, volume, sets = self._list_steps(record)
         shape, volumes = (record.sets, 4), []
-        for own, where, whole, _ in self._halvings(record):
-            flat = 4 * own + where
-            volumes.append([curves.sums(flat, shape), curves.sums(flat, shape, whole)])
+        for box_sets, position, whole, _ in self._iterate_halvings(record):
+            flat = 4 * box_sets + position
+            volumes.append([sum_by_index(flat, shape), sum_by_index(flat, shape, whole)])
         boxes, totals = np.transpose(volumes, (1, 2, 3, 0))  # each over (set, position, level)
         spells = spell_counts(place, volume > 0, sets, record.sets, self.step)
         return {"spells": spells, "boxes": boxes, "volumes": totals}
 
     def durations(self, record: ObservedChunk, known: Stats) -> Stats:
-        events, _, sets = self._events(record, known)
-        threshold, growth = self._thresholds(known)
+        """Pass 2: the lengths of events and dry periods, and how the boxes are halved."""
+        events, _, sets = self._find_events(record, known)
+        threshold, growth = self._fit_volume_thresholds(known)
         means = PER_MM * threshold[..., None] * (box_minutes(self.step) / 60) ** growth[..., None]
         shape, splits = (record.sets, 4, 2), []
-        for level, (own, where, whole, first) in enumerate(self._halvings(record)):
-            flat = 8 * own + 2 * where + (whole > means[own, where, level])
+        for level, (box_sets, position, whole, first) in enumerate(self._iterate_halvings(record)):
+            flat = 8 * box_sets + 2 * position + (whole > means[box_sets, position, level])
             shared = (first > 0) & (first < whole)
             splits.append(
                 [
                     *(
-                        curves.sums(flat[kind], shape)
+                        sum_by_index(flat[kind], shape)
                         for kind in (first == 0, first == whole, shared)
                     ),
-                    curves.sums(flat[shared], shape, curves.unevenness(first, whole)[shared]),
+                    sum_by_index(flat[shared], shape, unevenness(first, whole)[shared]),
                 ]
             )
         counts = np.transpose(splits, (2, 3, 4, 1, 0))  # (set, position, volume, split, level)
@@ -125,46 +143,50 @@ class EventFit:
         return {
             "splits": counts[..., :3, :],
             "unevenness": counts[..., 3, :],
-            "events": curves.sums(wet, size),
-            "event_steps": curves.sums(wet, size, events.length),
-            "dry_periods": curves.sums(dry, size),
-            "dry_steps": curves.sums(dry, size, events.dry_length),
+            "events": sum_by_index(wet, size),
+            "event_steps": sum_by_index(wet, size, events.length),
+            "dry_periods": sum_by_index(dry, size),
+            "dry_steps": sum_by_index(dry, size, events.dry_length),
         }
 
     def intensities(self, record: ObservedChunk, known: Stats) -> Stats:
-        events, volume, sets = self._events(record, known)
-        own, depth = sets[events.first], events.totals(volume)
+        """Pass 3: the moments of the intensity of the events in each class of duration."""
+        events, volume, sets = self._find_events(record, known)
+        event_sets, depth = sets[events.first], events.totals(volume)
         mean = known["event_steps"] / np.maximum(known["events"], 1)
-        flat = CLASSES * own + duration_class(events.length, mean[own])
+        flat = CLASSES * event_sets + duration_class(events.length, mean[event_sets])
         values = None, events.length, depth, (depth / PER_MM) * (depth / events.length)
-        return {"moments": np.stack([curves.sums(flat, (record.sets, CLASSES), v) for v in values])}
+        return {
+            "moments": np.stack([sum_by_index(flat, (record.sets, CLASSES), v) for v in values])
+        }
 
     def estimate(self, stats: Stats) -> Arrays:
-        return self._pulses(stats) | self._cascade(stats)
+        """All coefficients, from the sums of the three passes."""
+        return self._estimate_pulses(stats) | self._estimate_cascade(stats)
 
     def _min_dry(self, stats: Stats) -> np.ndarray:
         if self.min_dry is None:
             return min_dry_steps(stats["spells"])
         return np.full(len(stats["spells"]), self.min_dry)
 
-    def _listed(self, record: ObservedChunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _list_steps(self, record: ObservedChunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Place, volume and set of the wet and the missing steps, cell after cell."""
         steps = record.level(self.step)
         place = steps.day.astype(np.int64) * steps.per_day + steps.box
         return place, steps.volume, np.maximum(record.set[steps.day], 0).astype(np.int64)
 
-    def _events(
+    def _find_events(
         self, record: ObservedChunk, known: Stats
-    ) -> tuple[Separated, np.ndarray, np.ndarray]:
-        place, volume, sets = self._listed(record)
+    ) -> tuple[SeparatedEvents, np.ndarray, np.ndarray]:
+        place, volume, sets = self._list_steps(record)
         return separate_events(place, volume > 0, self._min_dry(known)[sets]), volume, sets
 
-    def _halvings(self, record: ObservedChunk) -> Iterator[tuple[np.ndarray, ...]]:
+    def _iterate_halvings(self, record: ObservedChunk) -> Iterator[tuple[np.ndarray, ...]]:
         """For each level, the set, position, volume and first half of the boxes that count.
 
         These boxes do not tile a day, so the coarsest, counted from 1970, take the place of days.
         """
-        place, volume, _ = self._listed(record)
+        place, volume, _ = self._list_steps(record)
         levels, per_day = box_minutes(self.step).size, 1440 // self.step
         span = record.daily.size // record.ids.size
         cell, step = np.divmod(place, span * per_day)
@@ -179,7 +201,8 @@ class EventFit:
             kept = where >= 0
             yield sets[boxes.day[kept] // blocks], where[kept], boxes.volume[kept], parts[0][kept]
 
-    def _pulses(self, stats: Stats) -> Arrays:
+    def _estimate_pulses(self, stats: Stats) -> Arrays:
+        """Mean durations, and a gamma distribution of the intensity by the method of moments."""
         hours, moments = self.step / 60, stats["moments"]
         pooled = moments.sum(axis=-1, keepdims=True)
         _, steps, depth, squares = np.where(moments[0] >= _FEWEST_EVENTS, moments, pooled)
@@ -196,22 +219,23 @@ class EventFit:
             "event_count": moments[0],
         }
 
-    def _thresholds(self, stats: Stats) -> tuple[np.ndarray, np.ndarray]:
+    def _fit_volume_thresholds(self, stats: Stats) -> tuple[np.ndarray, np.ndarray]:
         """The power law of each position's mean volume, which holds for boxes of any length."""
-        boxes, volumes = _or_pooled(stats["boxes"], stats["volumes"], axes=(1,))
+        boxes, volumes = _pool_thin_classes(stats["boxes"], stats["volumes"], axes=(1,))
         log_mean = np.log(np.maximum(volumes, 1) / np.maximum(boxes, 1) / PER_MM)
         log_hours = np.log(box_minutes(self.step) / 60)
-        growth, log_threshold = curves.line(log_hours, log_mean, curves.trust(boxes))
+        growth, log_threshold = fit_line(log_hours, log_mean, weigh_by_count(boxes))
         return np.exp(log_threshold), growth
 
-    def _cascade(self, stats: Stats) -> Arrays:
+    def _estimate_cascade(self, stats: Stats) -> Arrays:
+        """The probabilities of the three splits, and the beta shape a0 t^-H of the shares."""
         hours, splits = box_minutes(self.step) / 60, stats["splits"]
-        threshold, growth = self._thresholds(stats)
-        shared, uneven = _or_pooled(splits[..., 2, :], stats["unevenness"], axes=(1, 2))
-        log_shapes = np.log(curves.beta_shape(uneven, shared))
-        slope, log_shape = curves.line(np.log(hours), log_shapes, curves.trust(shared))
-        counts = _or_pooled(splits.sum(axis=3), *np.moveaxis(splits, 3, 0), axes=(1, 2))[1:]
-        return _sigmoids(np.stack(counts, axis=3), hours) | {
+        threshold, growth = self._fit_volume_thresholds(stats)
+        shared, uneven = _pool_thin_classes(splits[..., 2, :], stats["unevenness"], axes=(1, 2))
+        log_shapes = np.log(fit_beta_shape(uneven, shared))
+        slope, log_shape = fit_line(np.log(hours), log_shapes, weigh_by_count(shared))
+        counts = _pool_thin_classes(splits.sum(axis=3), *np.moveaxis(splits, 3, 0), axes=(1, 2))[1:]
+        return _fit_sigmoids(np.stack(counts, axis=3), hours) | {
             "volume_threshold": threshold,
             "volume_exponent": growth,
             "evenness": np.exp(log_shape),
@@ -220,33 +244,35 @@ class EventFit:
         }
 
 
-def _or_pooled(counts: np.ndarray, *sums: np.ndarray, axes: tuple[int, ...]) -> list[np.ndarray]:
+def _pool_thin_classes(
+    counts: np.ndarray, *sums: np.ndarray, axes: tuple[int, ...]
+) -> list[np.ndarray]:
     """Arrays over (set, ..., level), where a class that is thin at every level takes them all."""
     thin = counts.max(axis=-1, keepdims=True) < _FEWEST_EVENTS
     return [np.where(thin, a.sum(axis=axes, keepdims=True), a) for a in (counts, *sums)]
 
 
-def _sigmoids(counts: np.ndarray, hours: np.ndarray) -> Arrays:
+def _fit_sigmoids(counts: np.ndarray, hours: np.ndarray) -> Arrays:
     """The best of a grid of shapes for (..., split, level) counts.
 
     The three splits share their shape, so that their probabilities sum to 1 at every scale.
     """
     boxes = counts.sum(axis=-2, keepdims=True)
-    observed, weights = counts / np.maximum(boxes, 1), curves.trust(boxes)
-    least = np.full(counts.shape[:-2], np.inf)
-    ends, shape = np.empty((2, *counts.shape[:-1])), np.empty((2, *least.shape))
+    observed, weights = counts / np.maximum(boxes, 1), weigh_by_count(boxes)
+    least_error = np.full(counts.shape[:-2], np.inf)
+    ends, shape = np.empty((2, *counts.shape[:-1])), np.empty((2, *least_error.shape))
     rates = 1 / np.geomspace(hours[0], hours[-1], _TRANSITIONS)
     for rate, sharpness in product(rates, _SHARPNESSES):
         fine = fine_weight(hours, rate, np.array(sharpness))
         if fine[-1] > _UNFINISHED:
             continue
-        slope, intercept = curves.line(fine, observed, weights)
-        own = np.maximum([intercept + slope, intercept], 1e-9)
-        own /= own.sum(axis=-1, keepdims=True)
-        fitted = own[0, ..., None] * fine + own[1, ..., None] * (1 - fine)
-        error = curves.mean((fitted - observed) ** 2, weights).sum(axis=-1)
-        better = error < least
-        least[better], ends[:, better] = error[better], own[:, better]
+        slope, intercept = fit_line(fine, observed, weights)
+        limits = np.maximum([intercept + slope, intercept], 1e-9)
+        limits /= limits.sum(axis=-1, keepdims=True)
+        fitted = limits[0, ..., None] * fine + limits[1, ..., None] * (1 - fine)
+        error = weighted_mean((fitted - observed) ** 2, weights).sum(axis=-1)
+        better = error < least_error
+        least_error[better], ends[:, better] = error[better], limits[:, better]
         shape[:, better] = [[rate], [sharpness]]
     return {
         "fine_probability": ends[0],

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.durations import Duration, format_duration, to_minutes
-from xcascade.errors import InputError, warn
+from xcascade.errors import InputError, UnsuitableParametersWarning, warn
 from xcascade.generators.base import Arrays, Batch, Field, Options, Pass, Stats
 from xcascade.generators.parametric.coefficients import Parametric
 from xcascade.generators.parametric.event_fit import (
@@ -38,15 +38,12 @@ _TOLERANCE = 1 - 1e-5
 class Events(Options):
     """Options of the ``"events"`` generator (Pohle et al. 2018).
 
-    Parameters
-    ----------
-    cascade
-        How an event is spread: ``"free"`` may leave any half dry (C1), ``"unbroken"`` none (C2),
-        and ``"constrained"`` any but those that hold the event's two ends (C3).
-    min_dry
-        The shortest dry period that parts two events. By default it is found from the record.
-    wet_threshold
-        A day under this many mm is dry in the fit, and its rain falls in one step.
+    Args:
+        cascade: How an event is spread: ``"free"`` may leave any half dry (C1), ``"unbroken"``
+            none (C2), and ``"constrained"`` any but those that hold the event's two ends (C3).
+        min_dry: The shortest dry period that parts two events. By default it is found from the
+            record.
+        wet_threshold: A day under this many mm is dry in the fit, and its rain falls in one step.
     """
 
     cascade: Literal["free", "unbroken", "constrained"] = "constrained"
@@ -60,7 +57,8 @@ class Events(Options):
         if self.min_dry is not None:
             if to_minutes(self.min_dry) > LONGEST_MIN_DRY:
                 raise InputError(
-                    f"min_dry={self.min_dry!r} is too long; the most is {format_duration(LONGEST_MIN_DRY)}."
+                    f"min_dry={self.min_dry!r} is too long; the most is "
+                    f"{format_duration(LONGEST_MIN_DRY)}."
                 )
             object.__setattr__(self, "min_dry", to_minutes(self.min_dry))
 
@@ -74,6 +72,8 @@ class Events(Options):
 
 
 class EventTables(NamedTuple):
+    """What a simulation needs: the pulses, and the cascade by set and length of the box."""
+
     model: PulseModel
     daily: DailyPulses
     splits: np.ndarray
@@ -104,8 +104,8 @@ class EventsGenerator(Parametric[Events]):
         given = None if options.min_dry is None else to_minutes(options.min_dry)
         if given is not None and given < self.step:
             raise InputError(
-                f"min_dry is {format_duration(given)}, less than a step of {format_duration(self.step)}. Write it "
-                "with its unit, such as '6h'."
+                f"min_dry is {format_duration(given)}, less than a step of "
+                f"{format_duration(self.step)}. Write it with its unit, such as '6h'."
             )
         self._fit = EventFit(self.step, None if given is None else -(-given // self.step))
 
@@ -124,14 +124,14 @@ class EventsGenerator(Parametric[Events]):
         if (fewest := params["event_count"].sum(axis=-1).min()) < _ADVISED_EVENTS:
             doubts.append(
                 f"A record holds only {fewest} events that no gap touches, so the coefficients are "
-                "uncertain, or NaN with fewer than 2; a longer record or pool= would help."
+                "uncertain, or NaN with fewer than 2. A longer record, or pooled cells, would help."
             )
         capped = params["min_dry_period"] * 60 > LONGEST_MIN_DRY - self.step / 2
         if self.options.min_dry is None and capped.any():
             doubts.append(
-                f"No minimum dry period up to {format_duration(LONGEST_MIN_DRY)} makes the events of this "
-                "record independent, as happens with a dry season; that much is used. Choose one "
-                "with Events(min_dry='12h'), say."
+                f"No minimum dry period up to {format_duration(LONGEST_MIN_DRY)} makes the events "
+                "of this record independent, as happens with a dry season; that much is used. The "
+                "generator's option min_dry sets another."
             )
         return doubts
 
@@ -178,22 +178,28 @@ class EventsGenerator(Parametric[Events]):
             raise InputError("'mean_dry_period' is less than 'min_dry_period'; both are in hours.")
         if (params["mean_duration"] * 60 < 0.999 * self.step).any():
             raise InputError(
-                f"'mean_duration' is less than a step of {format_duration(self.step)}; choose a finer step."
+                f"'mean_duration' is less than a step of {format_duration(self.step)}; choose a "
+                "finer step."
             )
 
     def halo(self, step: int) -> int:
         return 1
 
     def tables(self, params: Arrays) -> EventTables:
+        """Tabulate the sigmoids and power laws over the lengths that a box can have."""
         self.check(params)
         rows = np.arange(kernels.OCTAVES * kernels.PER_OCTAVE + 1)
         hours = (self.step / 60 * 2 ** (rows / kernels.PER_OCTAVE))[:, None, None]
-        own = {name: values[:, None].astype(np.float64) for name, values in params.items()}
-        fine = fine_weight(hours, own["transition_rate"], own["transition_sharpness"])[..., None]
-        chances = own["fine_probability"] * fine + own["coarse_probability"] * (1 - fine)
-        splits = chances / chances.sum(axis=-1, keepdims=True)
-        splits[..., 2] = np.log(own["evenness"]) - own["evenness_decay"] * np.log(hours)
-        thresholds = own["volume_threshold"] * hours[..., 0] ** own["volume_exponent"]
+        by_set = {name: values[:, None].astype(np.float64) for name, values in params.items()}
+        fine = fine_weight(hours, by_set["transition_rate"], by_set["transition_sharpness"])[
+            ..., None
+        ]
+        probabilities = by_set["fine_probability"] * fine + by_set["coarse_probability"] * (
+            1 - fine
+        )
+        splits = probabilities / probabilities.sum(axis=-1, keepdims=True)
+        splits[..., 2] = np.log(by_set["evenness"]) - by_set["evenness_decay"] * np.log(hours)
+        thresholds = by_set["volume_threshold"] * hours[..., 0] ** by_set["volume_exponent"]
         model = PulseModel.of(params, self.step)
         return EventTables(
             model,
@@ -219,8 +225,9 @@ class EventsGenerator(Parametric[Events]):
         if tables.model.min_dry[batch.sets].min() * self.step < 60 * _ONE_A_DAY:
             warn(
                 f"These parameters part events by less than {_ONE_A_DAY} h, but a day's rain is "
-                "made one event, so depths over hours may be too high. Fit with "
-                "Events(min_dry='12h'), say."
+                "made one event, so depths over hours may be too high.",
+                "Fit with a longer minimum dry period, such as Events(min_dry='12h').",
+                kind=UnsuitableParametersWarning,
             )
         least = np.float32(self.options.wet_threshold * _TOLERANCE)
         length, last = max(_TILE_DAYS // batch.rain.shape[1], 1), batch.wanted.stop

@@ -1,6 +1,13 @@
 """The cascades of Rupp et al. (2009), whose weights are functions of time scale and intensity.
 
-Estimating the coefficients of Rupp et al. (2009) from counts of splits.
+A box is halved again and again. With the probability Px, called `sharing` here, both halves are
+wet. Their shares then follow a symmetric beta distribution of shape r, called `evenness`. With the
+time scale t in days and the intensity I in mm/h, the paper's four models are:
+
+- I: Px and r are constant.
+- II: Px = b0 + a0 ln t, and r = r0 t^H.
+- III: Px = Phi((ln I - mu) / sigma), where mu and sigma² are linear in ln t.
+- IV: r is also multiplied by exp(c0 + c1 ln I + c2 (ln I)²).
 """
 
 import math
@@ -15,26 +22,35 @@ from scipy.special import ndtr, ndtri
 
 from xcascade.cf.durations import Duration, format_duration, list_minutes, to_minutes
 from xcascade.cf.time_axis import DAY
-from xcascade.errors import InputError, warn
+from xcascade.errors import InputError, UnsuitableParametersWarning, warn
 from xcascade.generators.base import Arrays, Field, ObservedChunk, Options, Pass, Stats
 from xcascade.generators.cascade import Cascade, Stage
-from xcascade.generators.parametric import coefficients as curves
-from xcascade.generators.parametric.coefficients import Parametric
+from xcascade.generators.parametric.coefficients import (
+    FIXED,
+    Parametric,
+    fit_beta_shape,
+    fit_line,
+    fit_nonlinear,
+    sum_by_index,
+    unevenness,
+    weigh_by_count,
+    weighted_mean,
+)
 from xcascade.kernels.boxes.lists import Boxes, Days, respace
 from xcascade.kernels.boxes.observed import PER_MM
 from xcascade.kernels.splits.parametric import LOG_MOST_FACTOR, halve_by_intensity, quantile_table
 
-ADVISED_SPLITS = 100
+ADVISED_SPLITS = 100  # at each time scale; with fewer, the fit warns
 FACTOR = ("factor_intercept", "factor_slope", "factor_curvature")
 # Boxes are counted in classes of volume, each √2 times the last; the outer ones are open.
 _CLASSES, _SMALLEST = 36, 2.0**-9
 # In smaller boxes the shares show a gauge's resolution rather than the rain.
 _FIRST_RESOLVED = 18  # from 1 mm, four tips of a coarse gauge
-_HEAVY = 0.01
-_ANCHOR = 0.25
+_HEAVY = 0.01  # the share of the boxes that count as heavy, for a warning alone
+_ANCHOR = 0.25  # the weight of the point that holds r0; a well-filled class has 1
 
 
-def count(scales: Sequence[int], record: ObservedChunk, known: Stats) -> Stats:
+def count_splits(scales: Sequence[int], record: ObservedChunk, known: Stats) -> Stats:
     """Sums over the wet boxes of each time scale, in classes of their volume."""
     shape, totals = (record.sets, _CLASSES), []
     for scale in scales:
@@ -48,62 +64,64 @@ def count(scales: Sequence[int], record: ObservedChunk, known: Stats) -> Stats:
         shared = (first > 0) & (first < volume)
         totals.append(
             [
-                curves.sums(flat, shape),
-                curves.sums(flat, shape, log * curves.FIXED),
-                curves.sums(flat[shared], shape),
-                curves.sums(flat[shared], shape, curves.unevenness(first, volume)[shared]),
+                sum_by_index(flat, shape),
+                sum_by_index(flat, shape, log * FIXED),
+                sum_by_index(flat[shared], shape),
+                sum_by_index(flat[shared], shape, unevenness(first, volume)[shared]),
             ]
         )
     by_kind = np.transpose(totals, (1, 2, 0, 3))  # each over (set, time scale, class)
     return dict(zip(("boxes", "log_volume", "shared", "unevenness"), by_kind, strict=True))
 
 
-def estimate(stats: Stats, scales: np.ndarray, dependence: str) -> Arrays:
+def estimate_coefficients(stats: Stats, scales: np.ndarray, dependence: str) -> Arrays:
     """The coefficients of one model. Each time scale weighs the same, as in the paper."""
     log_scale = np.log(scales / DAY)
     boxes, shared = stats["boxes"].sum(-1), stats["shared"].sum(-1)
     sharing = shared / np.maximum(boxes, 1)
-    shape = curves.beta_shape(stats["unevenness"].sum(-1), shared)
+    shape = fit_beta_shape(stats["unevenness"].sum(-1), shared)
     from_top = np.cumsum(stats["shared"][..., ::-1], axis=-1)[..., ::-1] - stats["shared"]
     heavy = from_top < np.maximum(_HEAVY * shared, ADVISED_SPLITS)[..., None]
-    found = {
+    coefficients = {
         "split_count": boxes,
         "shared_count": shared,
         "resolved_count": stats["shared"][..., _FIRST_RESOLVED:].sum(-1),
         "observed_evenness": shape,
-        "heavy_evenness": curves.beta_shape(
+        "heavy_evenness": fit_beta_shape(
             (stats["unevenness"] * heavy).sum(-1), (stats["shared"] * heavy).sum(-1)
         ),
     }
     if dependence == "none":
-        found["sharing"] = curves.mean(sharing, curves.trust(boxes))
-        found["evenness"] = np.where(shared.any(-1), curves.mean(shape, curves.trust(shared)), 1)
-        return found
-    exponent, log_shape = curves.line(log_scale, np.log(shape), curves.trust(shared))
-    log_volume = stats["log_volume"] / np.maximum(stats["boxes"], 1) / curves.FIXED
+        coefficients["sharing"] = weighted_mean(sharing, weigh_by_count(boxes))
+        coefficients["evenness"] = np.where(
+            shared.any(-1), weighted_mean(shape, weigh_by_count(shared)), 1
+        )
+        return coefficients
+    exponent, log_shape = fit_line(log_scale, np.log(shape), weigh_by_count(shared))
+    log_volume = stats["log_volume"] / np.maximum(stats["boxes"], 1) / FIXED
     log_intensity = log_volume + np.log(30 / scales)[:, None]
     if dependence == "scale":
-        found["sharing_slope"], found["sharing_intercept"] = curves.line(
-            log_scale, sharing, curves.trust(boxes)
+        coefficients["sharing_slope"], coefficients["sharing_intercept"] = fit_line(
+            log_scale, sharing, weigh_by_count(boxes)
         )
     else:
-        found |= _sharing_curves(stats, log_scale, log_intensity)
+        coefficients |= _fit_sharing_curves(stats, log_scale, log_intensity)
     if dependence == "full":
-        exponent, log_shape, factor = _shape_curves(
+        exponent, log_shape, factor = _fit_shape_curves(
             stats, log_scale, log_intensity, np.log(shape), exponent
         )
-        found |= zip(FACTOR, factor.T, strict=True)
-    return found | {"evenness": np.exp(log_shape), "evenness_exponent": exponent}
+        coefficients |= zip(FACTOR, factor.T, strict=True)
+    return coefficients | {"evenness": np.exp(log_shape), "evenness_exponent": exponent}
 
 
-def _sharing_curves(stats: Stats, log_scale: np.ndarray, log_intensity: np.ndarray) -> Arrays:
+def _fit_sharing_curves(stats: Stats, log_scale: np.ndarray, log_intensity: np.ndarray) -> Arrays:
     """The lines of midpoint and variance, fitted to the classes of all time scales at once.
 
     They are fitted by their two ends, the variance's as logarithms, so it is positive between.
     """
     boxes, sets = stats["boxes"], len(log_intensity)
     per_scale = boxes.sum(-1, keepdims=True)
-    weights = (boxes / np.maximum(per_scale, 1) * curves.trust(per_scale)).reshape(sets, -1)
+    weights = (boxes / np.maximum(per_scale, 1) * weigh_by_count(per_scale)).reshape(sets, -1)
     sharing = (stats["shared"] / np.maximum(boxes, 1)).reshape(sets, -1)
     x, span = log_intensity.reshape(sets, -1), log_scale[-1] - log_scale[0]
     coarse = np.repeat((log_scale - log_scale[0]) / span, _CLASSES)
@@ -118,15 +136,15 @@ def _sharing_curves(stats: Stats, log_scale: np.ndarray, log_intensity: np.ndarr
         by_variance = (-density * score / (2 * variance))[:, None] * variances
         return ndtr(score), np.concatenate([by_midpoint, by_variance], axis=1)
 
-    ends = curves.nonlinear(curve, np.tile([-1.0, -2.0, 0.0, 1.0], (sets, 1)), sharing, weights)
-    found = {}
+    ends = fit_nonlinear(curve, np.tile([-1.0, -2.0, 0.0, 1.0], (sets, 1)), sharing, weights)
+    coefficients = {}
     for name, (fine, last) in (("midpoint", ends[:, :2].T), ("variance", np.exp(ends[:, 2:].T))):
-        found[f"{name}_slope"] = slope = (last - fine) / span
-        found[f"{name}_intercept"] = fine - slope * log_scale[0]
-    return found
+        coefficients[f"{name}_slope"] = slope = (last - fine) / span
+        coefficients[f"{name}_intercept"] = fine - slope * log_scale[0]
+    return coefficients
 
 
-def _shape_curves(
+def _fit_shape_curves(
     stats: Stats,
     log_scale: np.ndarray,
     log_intensity: np.ndarray,
@@ -137,15 +155,15 @@ def _shape_curves(
 
     H is fitted anew with the factor, since intensity itself changes with the time scale.
     """
-    sets, trusted = len(log_shape), curves.trust(stats["shared"].sum(-1))
+    sets, trusted = len(log_shape), weigh_by_count(stats["shared"].sum(-1))
     shared, uneven = (stats[name][..., _FIRST_RESOLVED:] for name in ("shared", "unevenness"))
-    weights = curves.trust(np.where(shared >= 10, shared, 0)).reshape(sets, -1)
-    y = np.log(curves.beta_shape(uneven, shared)).reshape(sets, -1)
+    weights = weigh_by_count(np.where(shared >= 10, shared, 0)).reshape(sets, -1)
+    y = np.log(fit_beta_shape(uneven, shared)).reshape(sets, -1)
     x = log_intensity[..., _FIRST_RESOLVED:].reshape(sets, -1)
     scale = np.broadcast_to(np.repeat(log_scale, _CLASSES - _FIRST_RESOLVED), x.shape)
     powers = np.stack([np.ones_like(x), x, x**2], axis=1)
-    centre = curves.mean(log_scale, trusted)
-    offset, middle = scale - centre[:, None], curves.mean(log_shape, trusted)
+    centre = weighted_mean(log_scale, trusted)
+    offset, middle = scale - centre[:, None], weighted_mean(log_shape, trusted)
     # Only the cap tells r0 from c0. One more point holds r0 near the shape of all splits.
     y, weights = np.column_stack([y, middle]), np.column_stack([weights, np.full(sets, _ANCHOR)])
 
@@ -158,7 +176,7 @@ def _shape_curves(
         return np.column_stack([values, c[:, 0]]), terms
 
     start = np.column_stack([middle, exponent, np.zeros((sets, 3))])
-    best = curves.nonlinear(curve, start, y, weights, rounds=15)
+    best = fit_nonlinear(curve, start, y, weights, rounds=15)
     # Too few classes leave the factor to chance; such a set falls back on the time scale alone.
     best = np.where((weights.sum(-1) >= 4)[:, None], best, start)
     return best[:, 1], best[:, 0] - best[:, 1] * centre, best[:, 2:]
@@ -210,16 +228,14 @@ _OBSERVED = {
 class Intensity(Options):
     """Options of the ``"intensity"`` generator (Rupp et al. 2009).
 
-    Parameters
-    ----------
-    dependence
-        What a split depends on: ``"none"`` (model I), the time ``"scale"`` (II), also the
-        ``"intensity"`` for whether a half stays dry (III), or ``"full"``: the shares too (IV).
-    time_scales
-        The lengths of the halves that the fit looks at. By default all that the record shows of
-        13 from 5 min to 12 h.
-    wet_threshold
-        A day under this many mm is left out of the fit, and its rain falls in one step.
+    Args:
+        dependence: What a split depends on: ``"none"`` (model I), the time ``"scale"`` (II), also
+            the ``"intensity"`` for whether a half stays dry (III), or ``"full"``: the shares too
+            (IV).
+        time_scales: The lengths of the halves that the fit looks at. By default all that the
+            record shows of 13 from 5 min to 12 h.
+        wet_threshold: A day under this many mm is left out of the fit, and its rain falls in one
+            step.
     """
 
     dependence: Literal["none", "scale", "intensity", "full"] = "intensity"
@@ -246,12 +262,14 @@ class Intensity(Options):
         generator = IntensityGenerator(self, predictor=None, record_step=to_minutes(step))
         params = generator.given(coefficients)
         if "variance_slope" in params:
-            ends = -math.log(2) * np.array([1, _levels(generator.step)])
+            ends = -math.log(2) * np.array([1, _count_halvings(generator.step)])
             if (params.variance_intercept.item() + params.variance_slope.item() * ends).min() <= 0:
                 warn(
-                    f"The variance is not positive all the way to {format_duration(generator.step)}; "
-                    "where it is not, sharing sets in abruptly at the midpoint. Choose a coarser "
-                    "step, or fit on a record of that step."
+                    "The variance is not positive all the way to "
+                    f"{format_duration(generator.step)}; where it is not, sharing sets in abruptly "
+                    "at the midpoint.",
+                    "Choose a coarser step, or fit on a record of that step.",
+                    kind=UnsuitableParametersWarning,
                 )
         return params
 
@@ -269,36 +287,37 @@ class IntensityGenerator(Parametric[Intensity], Cascade[Intensity]):
         self.scales = list_minutes(options.time_scales or shown)
         if hidden := [scale for scale in self.scales if scale % record_step]:
             raise InputError(
-                f"Steps of {format_duration(record_step)} cannot show the time scale {format_duration(hidden[0])}; "
-                f"choose from {', '.join(map(format_duration, shown))}."
+                f"Steps of {format_duration(record_step)} cannot show the time scale "
+                f"{format_duration(hidden[0])}; choose from "
+                f"{', '.join(map(format_duration, shown))}."
             )
 
     def passes(self) -> Sequence[Pass]:
-        return (partial(count, self.scales),)
+        return (partial(count_splits, self.scales),)
 
     def estimate(self, stats: Stats) -> Arrays:
-        return estimate(stats, np.array(self.scales), self.options.dependence)
+        return estimate_coefficients(stats, np.array(self.scales), self.options.dependence)
 
     def doubts(self, params: Arrays) -> list[str]:
         doubts = []
         if (fewest := params["shared_count"].min()) < ADVISED_SPLITS:
             doubts.append(
                 f"At some time scale only {fewest} boxes have rain in both halves, so the "
-                "coefficients are uncertain; a longer record or pool= would help."
+                "coefficients are uncertain. A longer record, or pooled cells, would help."
             )
         resolved = params["resolved_count"].mean(axis=-1).min()
         if self.options.dependence == "full" and resolved < _ADVISED_RESOLVED:
             doubts.append(
                 f"Only about {resolved:.0f} boxes of each time scale hold 1 mm and are wet in both "
                 "halves: too few for model IV, whose extremes may be far off either way. Give a "
-                "longer record, or use pool=."
+                "longer record, or pool cells."
             )
         ratios = params["heavy_evenness"][:, :3] / params["observed_evenness"][:, :3]
         if self.options.dependence == "intensity" and np.median(ratios) < 0.7:
             doubts.append(
                 "Heavy rain in this record splits far less evenly than the rest, which model III "
-                "cannot follow: its short extremes will be too low, perhaps by half. Check with "
-                "validate, or use Intensity(dependence='full') or generator='adaptive'."
+                "cannot follow: its short extremes will be too low, perhaps by half. Model IV "
+                "or the generator 'adaptive' does better."
             )
         return doubts
 
@@ -324,16 +343,16 @@ class IntensityGenerator(Parametric[Intensity], Cascade[Intensity]):
         self.check(params)
         # In double precision, where a processor's last bit cannot reach the float32 tables.
         params = {name: values.astype(float) for name, values in params.items()}
-        log_scale = -math.log(2) * np.arange(1, _levels(self.step) + 1)[:, None]
+        log_scale = -math.log(2) * np.arange(1, _count_halvings(self.step) + 1)[:, None]
 
-        def along(name: str) -> np.ndarray:
+        def line_over_scales(name: str) -> np.ndarray:
             return params[f"{name}_intercept"] + params[f"{name}_slope"] * log_scale
 
         if "midpoint_slope" in params:
-            steepness = np.maximum(along("variance"), _LEAST_VARIANCE) ** -0.5
-            score = -along("midpoint") * steepness
+            steepness = np.maximum(line_over_scales("variance"), _LEAST_VARIANCE) ** -0.5
+            score = -line_over_scales("midpoint") * steepness
         else:
-            sharing = params["sharing"] if "sharing" in params else along("sharing")
+            sharing = params["sharing"] if "sharing" in params else line_over_scales("sharing")
             score, steepness = ndtri(np.clip(sharing, 1e-12, 1 - 1e-12)), np.zeros(1)
         log_shape = np.log(params["evenness"]) + params.get("evenness_exponent", 0) * log_scale
         columns = np.broadcast_arrays(
@@ -347,22 +366,22 @@ class IntensityGenerator(Parametric[Intensity], Cascade[Intensity]):
     def stages_below(
         self, tables: np.ndarray, days: Days, step: int, per_day: int
     ) -> Sequence[Stage]:
-        def halves(start: int, boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
+        def halve(start: int, boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
             nearest = tables[min(round(math.log2(start)), len(tables) - 1)]
             return halve_by_intensity(
                 boxes, noise, days.set, np.float32(start / 24), nearest, quantile_table(), out
             )
 
-        levels, wanted = _levels(step * per_day), DAY // step
+        levels, wanted = _count_halvings(step * per_day), DAY // step
         starts = [per_day << level for level in range(levels)]
         common = math.gcd(per_day << levels, wanted)
         group, steps = (per_day << levels) // common, wanted // common
         return [
-            *(Stage(partial(halves, start), 2 * start, reach=0) for start in starts),
+            *(Stage(partial(halve, start), 2 * start, reach=0) for start in starts),
             Stage(lambda boxes, _, out: respace(boxes, group, steps, out), wanted, 0, False),
         ]
 
 
-def _levels(step: int) -> int:
+def _count_halvings(step: int) -> int:
     """The halvings of a day that lead to boxes shorter than a step."""
     return (DAY // step).bit_length()

@@ -1,6 +1,6 @@
 """An index of climate model files, and what is amiss with them.
 
-Catalogs on disk as intake-esm keeps them: a description in JSON and a table in CSV.
+On disk it is kept as intake-esm keeps it: a description in JSON and a table in CSV.
 """
 
 import io
@@ -65,10 +65,12 @@ _NEEDED = ("driving_model_id", "experiment_id", "member", "model_id", "variable_
 
 
 def is_catalog(path: Path) -> bool:
+    """Whether a file is a catalog, by its suffix."""
     return path.name.lower().endswith((".json", ".csv", ".csv.gz"))
 
 
 def write_catalog(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
+    """Write the JSON description and the CSV table, both or neither."""
     if path.suffix != ".json":
         raise InputError(f"The name of a catalog must end in .json, unlike {path.name}.")
     rows, public = path.with_suffix(".csv"), table["uri"].map(without_credentials)
@@ -99,17 +101,18 @@ def write_catalog(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
 
 
 def read_catalog(path: Path) -> pd.DataFrame:
+    """The rows of a catalog, from its JSON description or its CSV table."""
     content = archives.contents(path).get("", b"")
     if path.suffix.lower() != ".json":
-        return checked(_table(content, path), str(path), path.parent)
+        return _check_table(_parse_table(content, path), str(path), path.parent)
     try:
         description = json.loads(content)
         column = description["assets"]["column_name"]
         if description.get("catalog_dict"):
             table = pd.DataFrame.from_records(description["catalog_dict"])
         else:
-            rows = _table_file(path, description["catalog_file"])
-            table = _table(archives.contents(rows).get("", b""), rows)
+            rows = _find_table_file(path, description["catalog_file"])
+            table = _parse_table(archives.contents(rows).get("", b""), rows)
         table["uri"] = table[column]
     except InputError:
         raise
@@ -118,10 +121,10 @@ def read_catalog(path: Path) -> pd.DataFrame:
             f"{path} is not an intake-esm catalog ({type(error).__name__}: {error!s:.100}). "
             "Make one with 'xcascade catalog'."
         ) from error
-    return checked(table, str(path), path.parent)
+    return _check_table(table, str(path), path.parent)
 
 
-def _table_file(description: Path, named: str) -> Path:
+def _find_table_file(description: Path, named: str) -> Path:
     """A copy beside the description goes before the table at an address."""
     named = named.removeprefix("file://")
     public = without_credentials(named)
@@ -138,7 +141,7 @@ def _table_file(description: Path, named: str) -> Path:
     )
 
 
-def _table(content: bytes, path: Path) -> pd.DataFrame:
+def _parse_table(content: bytes, path: Path) -> pd.DataFrame:
     header = content[:100_000].lstrip().replace(b"\r", b"\n").partition(b"\n")[0]
     if max(map(content.count, (b"\n", b"\r"))) > MAX_ROWS or header.count(b",") > MAX_COLUMNS:
         raise InputError(
@@ -156,7 +159,7 @@ def _table(content: bytes, path: Path) -> pd.DataFrame:
         )
 
 
-def checked(table: pd.DataFrame, label: str, folder: Path) -> pd.DataFrame:
+def _check_table(table: pd.DataFrame, label: str, folder: Path) -> pd.DataFrame:
     """The usual columns as text. A relative path counts from `folder`, if anything is there."""
     table = table.loc[:, ~table.columns.duplicated()]
     table = table if "uri" in table else table.rename(columns={"path": "uri"})
@@ -169,11 +172,11 @@ def checked(table: pd.DataFrame, label: str, folder: Path) -> pd.DataFrame:
         raise InputError(f"{label} lists no files. Check the selection.")
     table = table.reindex(columns=list(COLUMNS)).astype(object).fillna("").map(str)
     table = table.replace("", "none").reset_index(drop=True)
-    table["uri"] = [_located(uri.removeprefix("file://"), folder) for uri in table["uri"]]
+    table["uri"] = [_resolve_uri(uri.removeprefix("file://"), folder) for uri in table["uri"]]
     return table
 
 
-def _located(uri: str, folder: Path) -> str:
+def _resolve_uri(uri: str, folder: Path) -> str:
     if is_address(uri) or "\0" in uri or uri.startswith("/"):
         return uri
     if isinstance(folder, Remote):
@@ -186,7 +189,7 @@ _LEFT_OUT = "left out"
 
 
 @dataclass(frozen=True)
-class _Span:
+class _DaySpan:
     """Days without a break in one file, counted from 1970."""
 
     first: int
@@ -232,36 +235,39 @@ class Catalog:
 def catalog(source: Any) -> Catalog:
     """Index climate model files, and find gaps, overlaps and runs without a partner.
 
-    Parameters
-    ----------
-    source
-        A folder, a pattern or a list of NetCDF files or Zarr stores, whose time axes are read.
-        Or a catalog in DKRZ's CORDEX columns, whose dates are taken on trust: its JSON or CSV
-        file, a DataFrame, or what intake-esm opened or found.
+    Args:
+        source: A folder, a pattern or a list of NetCDF files or Zarr stores, whose time axes are
+            read. Or a catalog in DKRZ's CORDEX columns, whose dates are taken on trust: its JSON
+            or CSV file, a DataFrame, or what intake-esm opened or found.
+
+    Examples:
+        >>> runs = xc.catalog("cordex")
+        >>> sorted(set(runs.df["experiment_id"]))
+        ['historical', 'rcp45', 'rcp85']
     """
     if isinstance(source, Catalog):
         return source
     if isinstance(table := getattr(source, "df", source), pd.DataFrame):
-        return _listed(checked(table, "The catalog", Path()))
+        return _catalog_from_table(_check_table(table, "The catalog", Path()))
     paths = find_files(source)
     if len(paths) == 1 and is_catalog(paths[0]):
-        return _listed(read_catalog(paths[0]))
+        return _catalog_from_table(read_catalog(paths[0]))
     old = superseded(paths, releases=False)  # Releases have a column of their own.
     rows, spans = [], []
     refused = [f"{_LEFT_OUT}: {path} has the correction {new.name}." for path, new in old.items()]
     for path in (path for path in paths if path not in old):
         try:
-            found, own = _indexed(path)
+            found, file_spans = _index_file(path)
         except InputError as error:
             refused.append(f"{_LEFT_OUT}: {error}")
         else:
             rows += found
-            spans += [own] * len(found)
+            spans += [file_spans] * len(found)
     if not rows:
         raise NoRuns(f"No file can be indexed. The first was {refused[0]}")
     table = pd.DataFrame(rows, columns=list(COLUMNS), dtype=object)
     ordered = table.sort_values([*RUN_COLUMNS, "variable_id", "time_range"], ignore_index=True)
-    return Catalog(ordered, [*refused, *_problems(table, spans)])
+    return Catalog(ordered, [*refused, *_find_problems(table, spans)])
 
 
 class NoRuns(InputError):
@@ -269,27 +275,31 @@ class NoRuns(InputError):
 
 
 def describe_left_out(index: Catalog) -> list[str]:
+    """A line for each file that could not be indexed."""
     return [problem for problem in index.problems if problem.startswith(_LEFT_OUT)]
 
 
 @cache
 def kind_named(variable: str) -> str | None:
+    """ "pr", "tas", "tasmin" or "tasmax", from the name of a variable alone."""
     return identify_variable(xr.DataArray(0, name=variable))
 
 
-def _listed(table: pd.DataFrame) -> Catalog:
+def _catalog_from_table(table: pd.DataFrame) -> Catalog:
+    """A catalog whose dates are taken on trust from the column time_range."""
     spans = []
     for dates, uri in zip(table["time_range"], table["uri"], strict=True):
         match = re.fullmatch(r"(\d{4})(\d\d)(\d\d)\d*-(\d{4})(\d\d)(\d\d)\d*", dates, re.ASCII)
         ends = np.array(match.groups() if match else [], int).reshape(-1, 3)
         sound = match and (ends >= 1).all() and (ends[:, 1] <= 12).all()
         days = (ends[:, 0] - 1970) * 360 + (ends[:, 1] - 1) * 30 + ends[:, 2].clip(1, 30) - 1
-        spans.append([_Span(*days.tolist(), None, uri.rpartition("/")[2])] if sound else [])  # type: ignore[call-arg]
-    return Catalog(table, list(_problems(table, spans)))
+        spans.append([_DaySpan(*days.tolist(), None, uri.rpartition("/")[2])] if sound else [])  # type: ignore[call-arg]
+    return Catalog(table, list(_find_problems(table, spans)))
 
 
-def _indexed(path: Path) -> tuple[list[dict[str, str]], list[_Span]]:
-    attrs, fields, seconds, calendar = _contents(path)
+def _index_file(path: Path) -> tuple[list[dict[str, str]], list[_DaySpan]]:
+    """A row for each variable of a file, and the unbroken spans of its days."""
+    attrs, fields, seconds, calendar = _read_header(path)
     if (run := run_of(path, attrs)) is None:
         raise InputError(
             f"{path} does not say which model run it is from. Keep its name from CMIP, CORDEX, "
@@ -306,7 +316,7 @@ def _indexed(path: Path) -> tuple[list[dict[str, str]], list[_Span]]:
     row = dict(zip(RUN_COLUMNS, vars(run).values(), strict=True)) | {
         "project": str(attrs.get("project_id", "CORDEX" if run.model != "none" else "CMIP")),
         "product_id": str(attrs.get("product", "output")),
-        "institute_id": _institute(path, attrs, run),
+        "institute_id": _find_institute(path, attrs, run),
         "frequency": "yr" if hours > 8000 else "sem" if hours > 2000 else frequency,
         "version": path.parent.name if dated else "none",
         "time_range": "-".join(dates),
@@ -314,19 +324,19 @@ def _indexed(path: Path) -> tuple[list[dict[str, str]], list[_Span]]:
         "format": "zarr" if path.is_dir() else "netcdf",
     }
     parts = np.split(days, np.flatnonzero(np.diff(days) > 1) + 1) if hours <= 25 else []
-    spans = [_Span(int(part[0]), int(part[-1]), calendar, path.name) for part in parts]
+    spans = [_DaySpan(int(part[0]), int(part[-1]), calendar, path.name) for part in parts]
     named = [name for name in fields if name == path.name.partition("_")[0]]
     fields = [name for name in fields if not named or name in named or kind_named(name)]
     return [row | {"variable_id": name} for name in fields], spans
 
 
-def _institute(path: Path, attrs: dict[str, Any], run: Run) -> str:
+def _find_institute(path: Path, attrs: dict[str, Any], run: Run) -> str:
     named = re.search(rf"_{re.escape(run.member)}_([^_]+)_{re.escape(run.model)}_", path.name)
     default = named[1] if named else run.model.partition("-")[0]
     return str(attrs.get("institute_id", attrs.get("institution_id", default)))
 
 
-def _contents(path: Path) -> tuple[dict[str, Any], list[str], np.ndarray, str]:
+def _read_header(path: Path) -> tuple[dict[str, Any], list[str], np.ndarray, str]:
     """The attributes, the variables, the rising stamps in seconds and the calendar."""
     if is_zarr(path):
         dataset = open_store(path, decode_times=False)
@@ -344,11 +354,14 @@ def _contents(path: Path) -> tuple[dict[str, Any], list[str], np.ndarray, str]:
     return dataset.attrs, fields, np.unique(stamps.array()), stamps.calendar
 
 
-def _problems(table: pd.DataFrame, spans: list[list[_Span]]) -> Iterator[str]:
-    series: dict[Run, dict[tuple[str, str], list[_Span]]] = defaultdict(lambda: defaultdict(list))
+def _find_problems(table: pd.DataFrame, spans: list[list[_DaySpan]]) -> Iterator[str]:
+    """A line for each gap, overlap and run without a partner. `spans` are those of each row."""
+    series: dict[Run, dict[tuple[str, str], list[_DaySpan]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
     columns = table[[*RUN_COLUMNS, "variable_id", "frequency"]].itertuples(index=False)
-    for (*run, variable, frequency), own in zip(columns, spans, strict=True):
-        series[Run(*run)][variable, frequency] += own
+    for (*run, variable, frequency), file_spans in zip(columns, spans, strict=True):
+        series[Run(*run)][variable, frequency] += file_spans
     chains = defaultdict(list)
     for run in sorted(series):
         chains[run.chain].append(run)
@@ -356,16 +369,22 @@ def _problems(table: pd.DataFrame, spans: list[list[_Span]]) -> Iterator[str]:
         partners = {run: historical_of(run, runs) for run in runs if is_scenario(run)}
         for run in runs:
             before = partners.get(run)
-            for key, own in series[run].items():
-                yield from _breaks(own, f"{key[0]} of {run}")
-                if before and own and series[before].get(key):
+            for key, file_spans in series[run].items():
+                yield from _find_gaps_and_overlaps(file_spans, f"{key[0]} of {run}")
+                if before and file_spans and series[before].get(key):
                     ends = max(series[before][key], key=lambda span: span.last)
-                    starts = min(own, key=lambda span: span.first)
-                    yield from _breaks([ends, starts], f"{key[0]} of {run} after {HISTORICAL}")
-            yield from _lacking(run, {kind_named(variable) for variable, _ in series[run]})
+                    starts = min(file_spans, key=lambda span: span.first)
+                    yield from _find_gaps_and_overlaps(
+                        [ends, starts], f"{key[0]} of {run} after {HISTORICAL}"
+                    )
+            yield from _find_missing_variables(
+                run, {kind_named(variable) for variable, _ in series[run]}
+            )
             if is_scenario(run) and before is None:
                 # CH2018 and UKCP18 have their past in the files of the scenario.
-                starts_in = [s.date(s.first) for own in series[run].values() for s in own]
+                starts_in = [
+                    s.date(s.first) for file_spans in series[run].values() for s in file_spans
+                ]
                 if min(starts_in, default="9999") >= "2000":
                     yield f"no partner: {run} has no historical run."
             elif before and before.version != run.version:
@@ -374,20 +393,20 @@ def _problems(table: pd.DataFrame, spans: list[list[_Span]]) -> Iterator[str]:
                 yield f"no partner: {run} has no scenario."
 
 
-def _lacking(run: Run, kinds: set[str | None]) -> Iterator[str]:
+def _find_missing_variables(run: Run, kinds: set[str | None]) -> Iterator[str]:
     if "pr" not in kinds:
         yield f"no partner: {run} has no rain."
     elif not kinds & set(PREDICTORS):
         yield f"no partner: {run} has no temperature."
 
 
-def _breaks(spans: list[_Span], label: str) -> Iterator[str]:
+def _find_gaps_and_overlaps(spans: list[_DaySpan], label: str) -> Iterator[str]:
     calendars = {str(span.calendar).replace("proleptic_gregorian", "standard") for span in spans}
     if len(calendars) > 1:
         yield f"calendars: {label} has files in {' and '.join(sorted(calendars))}."
         return
     spans = sorted(spans, key=lambda span: (span.first, span.last))
-    furthest = accumulate(spans, _later)
+    furthest = accumulate(spans, _take_later)
     for latest, span in zip(furthest, spans[1:], strict=False):
         absent = span.first - latest.last - 1
         if absent < 0:
@@ -401,5 +420,5 @@ def _breaks(spans: list[_Span], label: str) -> Iterator[str]:
                 yield f"gap: {label} lacks {ends[0]} to {ends[1]}."
 
 
-def _later(one: _Span, other: _Span) -> _Span:
-    return other if other.last > one.last else one
+def _take_later(first: _DaySpan, second: _DaySpan) -> _DaySpan:
+    return second if second.last > first.last else first

@@ -24,7 +24,7 @@ from xcascade.io.grids.stack import Key, Piece, stack
 MAX_COMPRESSED_TAR = 2_000_000_000
 _HEADER_BYTES = 2048
 _SHAPES = ((1100, 900), (900, 900))
-_CLUTTER = 2490
+_CLUTTER = 2490  # the raw value with which the live product marks a false echo
 _PROJECTION = {
     "grid_mapping_name": "polar_stereographic",
     "straight_vertical_longitude_from_pole": 10.0,
@@ -46,7 +46,7 @@ class _Image:
     members: tuple[Span, ...]  # the way down through nested archives
 
 
-class _Member(io.RawIOBase):
+class _MemberStream(io.RawIOBase):
     """A part of a stream as a stream of its own."""
 
     def __init__(self, stream: IO[bytes], span: Span) -> None:
@@ -70,32 +70,33 @@ class _Member(io.RawIOBase):
         return len(data)
 
 
-def _member(stream: IO[bytes], span: Span) -> IO[bytes]:
-    return archives.decompressed(io.BufferedReader(_Member(stream, span)))
+def _open_member(stream: IO[bytes], span: Span) -> IO[bytes]:
+    return archives.decompressed(io.BufferedReader(_MemberStream(stream, span)))
 
 
 def is_radolan(start: bytes) -> bool:
+    """Whether a file's first bytes are the header of DWD's binary composites."""
     return bool(re.match(rb"[A-Z%][A-Z0-9]\d{15}BY", start))
 
 
 def holds_radolan(path: Path) -> bool:
     """Whether the first data file in a tar archive is a radar image."""
     with archives.reading(path), path.open("rb") as stream:
-        start, _ = next(_leaves(archives.decompressed(stream), path), (b"", ()))
+        start, _ = next(_walk_archive(archives.decompressed(stream), path), (b"", ()))
     if archives.is_netcdf(start):
         raise archives.packed_netcdf(path)
     return is_radolan(start)
 
 
-def _leaves(
-    stream: IO[bytes], path: Path, way: tuple[Span, ...] = ()
+def _walk_archive(
+    stream: IO[bytes], path: Path, members_down: tuple[Span, ...] = ()
 ) -> Iterator[tuple[bytes, tuple[Span, ...]]]:
     """The first bytes of each file in nested archives, and the way to it."""
     start = stream.read(_HEADER_BYTES)
     if not archives.is_tar(start):
-        yield start, way
+        yield start, members_down
         return
-    if len(way) > 2:
+    if len(members_down) > 2:
         raise InputError(f"{path} nests archives more than three deep. Unpack it.")
     stream.seek(0)
     compressed = not isinstance(stream, io.BufferedReader)
@@ -110,13 +111,14 @@ def _leaves(
                 )
             if member.isfile() and not is_companion(Path(member.name).name):
                 span = (member.offset_data, member.size)
-                yield from _leaves(_member(stream, span), path, (*way, span))
+                yield from _walk_archive(_open_member(stream, span), path, (*members_down, span))
 
 
-def _images(path: Path) -> Iterator[_Image]:
+def _list_images(path: Path) -> Iterator[_Image]:
+    """The time, the grid and the place in the archive of each 5-minute image."""
     radolan = require("wradlib.io.radolan", extra="radar")
     with archives.reading(path), path.open("rb") as stream:
-        for start, way in _leaves(archives.decompressed(stream), path):
+        for start, members_down in _walk_archive(archives.decompressed(stream), path):
             if not is_radolan(start):
                 raise InputError(f"{path} holds other files among the radar images. Unpack it.")
             try:
@@ -133,12 +135,12 @@ def _images(path: Path) -> Iterator[_Image]:
                     "cells, and only YW on the spherical national grid is read in binary form. "
                     "Convert it to NetCDF with wradlib."
                 )
-            yield _Image(np.datetime64(header["datetime"], "s"), shape, path, way)
+            yield _Image(np.datetime64(header["datetime"], "s"), shape, path, members_down)
 
 
 def open_binary(paths: list[Path]) -> OpenedSource:
     """Binary files and archives of them. Only their headers are read now."""
-    images = sorted((image for path in paths for image in _images(path)), key=lambda i: i.time)
+    images = sorted((image for path in paths for image in _list_images(path)), key=lambda i: i.time)
     shape = images[0].shape
     if other := next((image for image in images if image.shape != shape), None):
         raise InputError(f"{images[0].path} and {other.path} have different grids. Read one.")
@@ -147,17 +149,22 @@ def open_binary(paths: list[Path]) -> OpenedSource:
         members = tuple(image.members[-1:] for image in group)
         pieces.append(Piece(path, len(members), (archive, members)))
     rain = stack(
-        _load, pieces, cells=shape, dtype=np.dtype("f4"), on_disk=(1, *shape), steps_per_day=288
+        _load_images,
+        pieces,
+        cells=shape,
+        dtype=np.dtype("f4"),
+        on_disk=(1, *shape),
+        steps_per_day=288,
     )
     dataset = xr.Dataset(
         {"pr": (("time", "y", "x"), rain, {"units": "mm", "grid_mapping": "crs"})},
-        {"time": [image.time for image in images], **_grid(shape)},
+        {"time": [image.time for image in images], **_build_grid(shape)},
         {"institution": "Deutscher Wetterdienst (DWD)", "source": "YW radar composite"},
     )
     return OpenedSource(describe(paths), dataset, step=5)
 
 
-def _grid(shape: tuple[int, int]) -> dict[str, xr.DataArray]:
+def _build_grid(shape: tuple[int, int]) -> dict[str, xr.DataArray]:
     georef = require("wradlib.georef", extra="radar")
     x, y = (
         xr.DataArray(
@@ -174,7 +181,8 @@ def _grid(shape: tuple[int, int]) -> dict[str, xr.DataArray]:
     return {"y": y, "x": x, "crs": crs, "lat": lat, "lon": lon}
 
 
-def _load(piece: Piece, key: Key) -> np.ndarray:
+def _load_images(piece: Piece, key: Key) -> np.ndarray:
+    """Some steps and cells in mm, with NaN where the radar has no value."""
     radolan = require("wradlib.io.radolan", extra="radar")
     archive, members = piece.where
     members = members[key[0]]
@@ -182,10 +190,10 @@ def _load(piece: Piece, key: Key) -> np.ndarray:
     with archives.reading(piece.path), ExitStack() as files:
         stream = archives.decompressed(files.enter_context(piece.path.open("rb")))
         for span in archive:
-            stream = _member(stream, span)
+            stream = _open_member(stream, span)
         # Going back in a compressed archive would start it again.
         for step in sorted(range(len(members)), key=members.__getitem__):
-            source = _member(stream, *members[step]) if members[step] else stream
+            source = _open_member(stream, *members[step]) if members[step] else stream
             content = archives.read_at_most(source, 4_000_000, piece.path)
             image, header = radolan.read_radolan_composite(io.BytesIO(content), missing=np.nan)
             # RADKLIM has mended the cells that it flags as clutter; the live product marks them.

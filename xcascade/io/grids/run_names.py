@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from xcascade.errors import InputError, warn
+from xcascade.errors import AssumptionWarning, InputError, warn
 
 HISTORICAL = "historical"
 # The fields of `Run`, as DKRZ's catalog and CORDEX's own attributes call them.
@@ -52,6 +52,8 @@ _CORRECTED = re.compile(r"(.+?)(?:_v(\d+(?:\.\d+)*))?(\.\w+)")
 
 @dataclass(frozen=True, order=True)
 class Run:
+    """One experiment of one model chain. A global model alone is a `driver` without a `model`."""
+
     domain: str = "global"
     driver: str = "none"
     member: str = "none"
@@ -61,6 +63,7 @@ class Run:
 
     @property
     def chain(self) -> tuple[str, ...]:
+        """All that a historical run and its scenarios must share."""
         return self.domain, self.driver, self.member, self.model
 
     @property
@@ -74,10 +77,11 @@ class Run:
 
 
 def is_scenario(run: Run) -> bool:
+    """Whether a run is of the future, rather than historical or a control."""
     return not _NO_SCENARIO.match(run.experiment)
 
 
-def _named(path: Path, patterns: Sequence[str] = _STANDARD_NAMES + _OTHER_NAMES) -> Run | None:
+def _parse_name(path: Path, patterns: Sequence[str] = _STANDARD_NAMES + _OTHER_NAMES) -> Run | None:
     for pattern in patterns:
         if match := re.match(pattern, path.name):
             run = Run(**match.groupdict())
@@ -85,7 +89,8 @@ def _named(path: Path, patterns: Sequence[str] = _STANDARD_NAMES + _OTHER_NAMES)
     return None
 
 
-def _described(attrs: Mapping[str, Any]) -> Run | None:
+def _parse_attributes(attrs: Mapping[str, Any]) -> Run | None:
+    """The run that the attributes of CMIP or CORDEX describe."""
     found = {
         field: next((str(attrs[k]).strip() for k in keys if attrs.get(k) is not None), "") or "none"
         for field, keys in _ATTRIBUTES.items()
@@ -104,17 +109,17 @@ def _described(attrs: Mapping[str, Any]) -> Run | None:
     return Run(driver=run.model, member=member, experiment=run.experiment)
 
 
-def _alike(one: str, other: str) -> bool:
+def _is_same_name(first: str, other: str) -> bool:
     """Files differ in whether a model's name begins with its institute."""
-    one, other = (re.sub(r"\W|_", "", text.lower()) for text in (one, other))
-    return "none" in (one, other) or one.endswith(other) or other.endswith(one)
+    first, other = (re.sub(r"\W|_", "", text.lower()) for text in (first, other))
+    return "none" in (first, other) or first.endswith(other) or other.endswith(first)
 
 
 def run_of(path: Path, attrs: Mapping[str, Any]) -> Run | None:
     """The attributes say which run it is; a name that agrees with them gives the spelling."""
-    named, described = _named(path, _STANDARD_NAMES), _described(attrs)
+    named, described = _parse_name(path, _STANDARD_NAMES), _parse_attributes(attrs)
     if named is None or described is None:
-        return _named(path) or described
+        return _parse_name(path) or described
     if (named.model == "none") != (described.model == "none"):
         return named  # Downscaled files may keep the attributes of their driver.
     fields = ["driver", "member", "model"]
@@ -123,24 +128,26 @@ def run_of(path: Path, attrs: Mapping[str, Any]) -> Run | None:
     other = {
         field: value
         for field in fields
-        if not _alike(value := getattr(described, field), getattr(named, field))
+        if not _is_same_name(value := getattr(described, field), getattr(named, field))
         and value not in ("r0i0p0", "N/A")
     }
     if other:
         warn(
-            f"Files named as {named} are of {replace(named, **other)} by their attributes, which "
-            "count. If the names are right, correct the attributes."
+            f"Files named as {named} are of {replace(named, **other)} by their attributes, "
+            "which count.",
+            "If the names are right, correct the attributes.",
+            kind=AssumptionWarning,
         )
     return replace(named, **other)
 
 
 def refuse_mixed(files: Mapping[Path, Mapping[str, Any]]) -> None:
     """One series may join a historical run to one of its scenarios, and nothing else."""
-    _refuse_mixed(map(_named, files))
-    _refuse_mixed(run_of(path, attrs) for path, attrs in files.items())
+    _refuse_different_runs(map(_parse_name, files))
+    _refuse_different_runs(run_of(path, attrs) for path, attrs in files.items())
 
 
-def _refuse_mixed(runs: Iterable[Run | None]) -> None:
+def _refuse_different_runs(runs: Iterable[Run | None]) -> None:
     known = sorted({run for run in runs if run})
     for run in known[1:]:
         other = next((o for o in known if o != run and not _continues(o, run)), None)
@@ -152,10 +159,11 @@ def _refuse_mixed(runs: Iterable[Run | None]) -> None:
             )
 
 
-def _continues(one: Run, other: Run) -> bool:
-    if one.chain != other.chain or not may_join(one.version, other.version):
+def _continues(first: Run, other: Run) -> bool:
+    """Whether one of the two is the historical run of the other."""
+    if first.chain != other.chain or not may_join(first.version, other.version):
         return False
-    past, future = (one, other) if one.experiment == HISTORICAL else (other, one)
+    past, future = (first, other) if first.experiment == HISTORICAL else (other, first)
     return past.experiment == HISTORICAL and is_scenario(future)
 
 
@@ -184,7 +192,7 @@ def superseded(paths: Sequence[Path], *, releases: bool) -> dict[Path, Path]:
     """
     copies: dict[tuple[str, ...], list[tuple[tuple[int, ...], int, Path]]] = {}
     for number, path in enumerate(paths):
-        if _named(path) and (match := _CORRECTED.fullmatch(path.name)):
+        if _parse_name(path) and (match := _CORRECTED.fullmatch(path.name)):
             dated = releases and re.fullmatch(r"v\d{8}", path.parent.name)
             folder = path.parent.parent if dated else path.parent
             version = f"{path.parent.name[1:] if dated else 0}.{match[2] or 0}"

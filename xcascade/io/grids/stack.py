@@ -31,7 +31,7 @@ class Piece:
     where: Any  # what the format's loader needs to find them
 
 
-class _Stack:
+class _FileStack:
     """Indexes like an array and opens only the files that an index touches."""
 
     def __init__(
@@ -81,12 +81,12 @@ def stack(
     chunks = chunk_shape(shape, dtype.itemsize, on_disk, steps_per_day, longest, narrow=narrow)
     small = math.prod(shape) * dtype.itemsize <= _LEAST_BYTES
     if steps_per_day > 1 or small or shape[0] < _LONG_FILE * len(pieces):
-        return _as_array(_Stack(load, pieces, cells, dtype), chunks)
+        return _to_dask(_FileStack(load, pieces, cells, dtype), chunks)
     # File by file, so that no chunk of theirs is cut and scenarios share their historical run.
-    return da.concatenate([_as_array(_Stack(load, [p], cells, dtype), chunks) for p in pieces])
+    return da.concatenate([_to_dask(_FileStack(load, [p], cells, dtype), chunks) for p in pieces])
 
 
-def _as_array(source: _Stack, chunks: tuple[int, ...]) -> da.Array:
+def _to_dask(source: _FileStack, chunks: tuple[int, ...]) -> da.Array:
     # The name changes with the files, so that a resumed run can tell other input.
     files = [
         (str(p.path), (s := p.path.stat()).st_size, s.st_mtime_ns, p.where) for p in source.pieces
@@ -114,20 +114,24 @@ def chunk_shape(
     `narrow` ones are no wider than the file's, so that a region costs only its own.
     """
     steps, *cells = shape
-    depth, *grain = (min(a, b) for a, b in zip(on_disk or (1,) * len(shape), shape, strict=True))
+    stored_steps, *stored_cells = (
+        min(a, b) for a, b in zip(on_disk or (1,) * len(shape), shape, strict=True)
+    )
     budget = CHUNK_BYTES // itemsize
     # Daily data is worked on as long series, which are best read as such where the file allows.
     # All long records are cut alike, so that a historical run lines up with its scenarios.
     length = steps_per_day if steps_per_day > 1 else _CENTURY if steps > 1000 else steps
-    room = budget // max(depth, length)
-    tile = _tile(cells, grain, min(room, math.prod(cells) // _MOST_COLUMNS) if narrow else room)
+    room = budget // max(stored_steps, length)
+    tile = _fit_tile(
+        cells, stored_cells, min(room, math.prod(cells) // _MOST_COLUMNS) if narrow else room
+    )
     if steps_per_day == 1:
         # Short chunks keep the look at the units cheap; the checks like to see a whole year.
         days = max(_LEAST_BYTES // itemsize // math.prod(tile), 366)
         days = min(days, budget // math.prod(tile), longest)
-        return (min(max(days // depth, 1) * depth, steps), *tile)
+        return (min(max(days // stored_steps, 1) * stored_steps, steps), *tile)
     fit = max(min(budget // math.prod(tile), longest), 1)
-    if (whole := math.lcm(depth, steps_per_day)) <= fit < steps:
+    if (whole := math.lcm(stored_steps, steps_per_day)) <= fit < steps:
         return (fit // whole * whole, *tile)
     if fit >= steps_per_day or math.prod(tile) * steps_per_day <= 4 * budget:
         return (min(max(fit // steps_per_day, 1) * steps_per_day, steps), *tile)
@@ -135,10 +139,10 @@ def chunk_shape(
     return (min(max(n for n in range(1, fit + 1) if steps_per_day % n == 0), steps), *tile)
 
 
-def _tile(cells: list[int], grain: list[int], room: int) -> list[int]:
-    """At most `room` cells in multiples of `grain`, cut along the leading dimensions first."""
+def _fit_tile(cells: list[int], stored_cells: list[int], room: int) -> list[int]:
+    """At most `room` cells in multiples of `stored_cells`, cut along the first axes first."""
     tile = list(cells)
-    for axis, size in enumerate(grain):
+    for axis, size in enumerate(stored_cells):
         across = math.prod(tile) // tile[axis]
         tile[axis] = min(max(room // across // size, 1) * size, tile[axis])
     return tile
