@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from test_read_tables import FORMS, dwd, zipped
+from test_service_archives import FILES
 
 import xcascade as xc
 from xcascade.generators.parameters import load_parameters
@@ -32,6 +33,7 @@ SPANS = "MESS_DATUM_BEGINN;MESS_DATUM_ENDE;QN;RS_01"
 TABLES = {
     **{name: FORMS[name] for name in ("plain", "german", "spaces", "five columns", "american")},
     **{name: FORMS[name] for name in ("two columns", "utc", "row of units", "utf16", "zip")},
+    **{name: "\n".join(FILES[name][0]) for name in ("GSDR", "NOAA tape", "eHYD minutes")},
     "stations": "station;lat;lon;date;rain mm;tas (K)\n"
     + "".join(f"{s};50;8;0{d}.06.2020;{d},5;28{d}\n" for s in "ab" for d in (1, 2, 3)),
     "dwd": dwd("MESS_DATUM;QN;RWS_10", *(f"1999123123{m}0;3;0.{m}" for m in (3, 4, 5, 4, 5))),

@@ -207,7 +207,8 @@ def difference_counter(
         restarts = first | (np.diff(number, prepend=number[0]) > 0)
         due = np.count_nonzero(restarts[falls])
         stray = np.count_nonzero(is_deep & ~restarts[falls])
-        if due >= max(2, 9 * stray, 0.7 * np.count_nonzero(restarts[after_wet])):
+        expected = np.count_nonzero(restarts[after_wet])
+        if due >= 2 and due >= 9 * stray and due >= 0.7 * expected:
             note_assumption(f"{label} is a counter that restarts {when}.")
             break
     else:

@@ -262,6 +262,10 @@ ODD = {
         ["Gauge 7", *rows("007{s:%y%j%H}{v:>6}", "h")],
         {"header": 1, "separator": [3, 7, 6], "time": 2, "time_format": "%y%j%H", "variable": 3},
     ),
+    "a flag now and then, and zero bytes": (
+        [line.replace(" 0 E", " 0") + "\0" for line in rows("{s:%FT%R} 7 {v} E", "h")],
+        {"variable": 3},
+    ),
     "another separator": (rows("{s}~{v}", "h"), {"separator": "~"}),
     "hour 24": (
         [line.replace("0200;", "0124;") for line in rows("{e:%Y%m%d%H};{v}", "h")],

@@ -37,7 +37,7 @@ _RAIN = re.compile(
     r"|chuva|lluvia"
 )
 _NOT_AN_AMOUNT = re.compile(
-    r"flag|quality|qualit.*|q[cn]?|code|status|ind|indicator|type|typ|form|art|dauer|duration|"
+    r"flag|quality|qualit.*|q[cn]?|code|status|ind|indicator|type|typ|form|art|dauer|dur|duration|j|"
     r".*dauer|.*form|.*art|hours|days|count|prob.*|id|(ac)?cum.*|kum.*|error"
 )
 _NOT_AIR = re.compile(r"dew.*|tau.*|soil|.*boden.*|ground|grass|water|wasser.*|wet|sea|logger")

@@ -155,7 +155,9 @@ class TimeColumns:
         named = [place for place, part in enumerate(parts) if part and not given]
         self.taken = {*self.places.values(), *given, *dates, *named}
         self.later_dates = [place for place in dates if place > date_column and not given]
-        self.marks_end = any(_END_WORD.search(names[place]) for place in self.places.values())
+        self.marks_end = any(
+            _END_WORD.search(name) for n, name in enumerate(names) if n in self.places.values()
+        )
         ends = [place for place in dates if _END_WORD.search(names[place])]
         has_interval = ends and not self.marks_end and list(self.places) == ["date"]
         self.interval = (date_column, ends[0]) if has_interval else None
@@ -169,7 +171,8 @@ class TimeColumns:
             self.places = {"serial": first}
         else:
             three = given[:3] if len(given) >= 3 else range(first, first + 3)
-            parts = ["month" if names[n] == "mm" else name_part(names[n]) for n in three]
+            above = ["".join(names[n:][:1]) for n in three]
+            parts = ["month" if name == "mm" else name_part(name) for name in above]
             if sorted(parts) != ["day", "month", "year"]:
                 year_first = len(row[first].removesuffix(".0")) == 4
                 parts = ["year", "month", "day"] if year_first else ["left", "right", "year"]
@@ -463,7 +466,7 @@ def _is_day_first(
         row = int((left != right).argmax())
         raise fault(
             row,
-            f"day and month cannot be day_first apart in {left[row]:02}/{right[row]:02}. "
+            f"day and month cannot be told apart in {left[row]:02}/{right[row]:02}. "
             "Pass day_first=True if the day comes first, else day_first=False.",
         )
     return True

@@ -99,7 +99,7 @@ def make_plain(text: bytes, label: str, options: ReadOptions) -> PlainText:
     if rows and all(map(_SWMM_ROW.fullmatch, rows)) and not any("#" in line[:1] for line in head):
         return _rewrite_swmm(text, "\n".join(head))
     if rows[1:] and all(map(_LONE_STAMP.fullmatch, rows[1:])):
-        note_assumption("Each row is one tip of the bucket, whose size is given as units=.")
+        note_assumption("Each row is one tip of the bucket; units= gives its size.")
         tips = ((n, f"{line}\t1") for n, line in _number_lines(text) if _LONE_STAMP.match(line))
         return _join([(1, "time\ttips"), *tips], label)
     if rows and _BARE_VALUE.fullmatch(rows[-1]) and (axis := _read_axis_from_head(head)):
@@ -217,7 +217,7 @@ def _match_noaa_record(line: str) -> re.Match | None:
 
 def _rewrite_noaa_records(lines: Lines, label: str) -> Lines:
     """DSI-3240 and DSI-3260: a record for each day, with the time and amount of its wet steps."""
-    elements = []
+    elements: list[str] = []
     for number, line in lines:
         if not (record := _match_noaa_record(line)):
             if elements and re.search(r"\d", line):

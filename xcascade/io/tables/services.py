@@ -81,7 +81,7 @@ _DUTCH_TEMPERATURES = _temperatures("t|tg", "tn", "tx", tenths=True)
 # GHCN's flags are those of measurement, quality and source; the second marks a failed check.
 _GHCN = {"tenths": True, "flag": ("{}_attributes", "[^,]*, *[A-Z].*")}
 # NOAA leaves values with Q or q out of its own daily totals.
-_NOAA = {"flag": ("quality_flag|{}_attributes", "(.*, *)?[Qq].*"), "stamp": "end"}
+_NOAA: Facts = {"flag": ("quality_flag|{}_attributes", "(.*, *)?[Qq].*"), "stamp": "end"}
 _CAMPBELL = {"stamp": "end", "codes": (7999, -7999, 6999, -6999)}
 
 DWD = Service(
@@ -131,7 +131,7 @@ _SMHI = Service(
 )
 _EHYD = Service(
     "eHYD",
-    head=r"(?s)hzb-nummer.*niederschlag",
+    head=r"(?s)exportzeitreihe.*niederschlag",
     columns={"": _rain(stamp="start")},
     units_in_head=True,
     station_in_head=r"hzb-nummer\W+(\d+)",
@@ -301,7 +301,7 @@ def describe_columns(table: Table, service: Service, places: list[int]) -> list[
         column = replace(column, kind=facts.get("kind"), units=column.units if facts else None)
         if facts and service.units_in_head:
             (column,) = take_units_from_head([column], table.head)
-        units = {"units": column.units} if column.units else {}
+        units: Facts = {"units": column.units} if column.units else {}
         described.append(replace(column, **service.every | facts | units))
     return described
 

@@ -147,9 +147,9 @@ def _find_roles(table: Table, service: Service, options: ReadOptions) -> _Column
         return next(iter(table.find_columns(pattern)), None)
 
     given = table.time_columns or [n for name in service.time for n in table.find_columns(name)]
-    if max(given, default=0) >= len(table.names):
-        raise UnclearLayout(f"{table.label} has only {len(table.names)} columns. Check time=.")
     time = TimeColumns(table.names, table.sample[0], table.date_column, given, table.time_format)
+    if max(*time.places.values(), *given, 0) >= len(table.names):
+        raise UnclearLayout(f"{table.label} has too few columns for its time. Check time=.")
     station = find_first(service.station or STATION.pattern)
     place = [n for n in map(find_first, (_LATITUDE, _LONGITUDE)) if n is not None]
     place = place if len(place) == 2 else []
@@ -174,7 +174,7 @@ def _find_roles(table: Table, service: Service, options: ReadOptions) -> _Column
     return _ColumnRoles(
         time=time,
         values=values,
-        station=find_first(_PERHAPS_STATION) if station is None else station,
+        station=_find_possible_station(table) if station is None else station,
         station_is_sure=station is not None,
         place=place,
         # A level of quality stands before the columns that it describes, and flags behind them.
@@ -185,6 +185,14 @@ def _find_roles(table: Table, service: Service, options: ReadOptions) -> _Column
         outages=_find_flags(table, service.outages, lead),
         sensors=sensors if len(sensors) == len(lead.sensors) else [],
     )
+
+
+def _find_possible_station(table: Table) -> int | None:
+    for place in table.find_columns(_PERHAPS_STATION):
+        names = ["".join(row[place:][:1]) for row in table.sample]
+        if len(set(names)) <= len(names) / 2:  # else it numbers the rows
+            return place
+    return None
 
 
 def _find_flags(table: Table, pattern: str, column: Column) -> int | None:
@@ -327,10 +335,11 @@ def _infer_noaa_units(values: np.ndarray, has_decimals: bool) -> str | None:
     depths = np.unique(values[values > 0]) * to_mm
     rounding = 0.051 if np.allclose(depths, depths.round(1)) else 0.0051
     is_metric = (abs(depths - 0.254 * np.rint(depths / 0.254)) <= rounding) & (depths > 0.2)
-    if depths.size and is_metric.all():
-        units = metric if depths.size >= 8 or rounding < 0.01 else None
-    else:
-        units = imperial
+    in_whole_tenths = not has_decimals and not (values % 10 > 0).any()  # of an inch, as many gauges
+    units: str | None = imperial
+    if depths.size and is_metric.all() and not in_whole_tenths:
+        # A few values may fit by chance: two in five do if rounded to 0.1 mm.
+        units = metric if depths.size >= (8 if rounding > 0.01 else 3) else None
     note_assumption(f"The file does not name its units; its values fit '{units}' only.")
     return units
 
@@ -431,7 +440,7 @@ def _read_station_names(
     if not roles.station_is_sure:
         repeats = np.count_nonzero(pd.Index(seconds).duplicated())
         left = np.count_nonzero(pd.MultiIndex.from_arrays([names, seconds]).duplicated())
-        if options.wet_only or left >= 0.1 * repeats or counts.iloc[0] < 2:
+        if options.wet_only or left >= 0.1 * repeats:
             return None
     if len(counts) > MAX_STATIONS:
         raise InputError(f"{label} has over {MAX_STATIONS:,} stations. Keep those that you need.")

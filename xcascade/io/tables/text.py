@@ -10,6 +10,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -46,6 +47,8 @@ _BOMS = (
 )
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
 _FULL_WIDTH = re.compile("[\uff01-\uff5e]")
+# Zero bytes before a line or after a cell, as an interrupted transfer leaves them.
+_PADDING = re.compile(rb"(?m)^\0++|(?<!\0)\0++(?=[\r\n\t,;])")
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[.,]?")
 _END_OF_HEAD = re.compile(r"\W*(werte:|values:|data:|\[data\])\W*|\W*data[\s\"]*", re.IGNORECASE)
 _METADATA = re.compile(
@@ -213,9 +216,12 @@ class Table:
                     "comma, separate the columns with semicolons.",
                 )
         # Between spaces an empty cell leaves no trace, and its neighbours move up.
-        values = len(self.names) - self.date_column - 1 - sum(map(is_clock, self.sample[0]))
-        if self.separator == " " and values > 1:
-            short = (cells[len(self.names) - 1] == "").to_numpy()
+        if self.separator != " ":
+            return
+        numeric = {n for row in self.sample for n, c in enumerate(row) if _NUMBER.fullmatch(c)}
+        last = min(max(numeric, default=0), len(self.names) - 1)  # Words after it may be absent.
+        if last - self.date_column - sum(map(is_clock, self.sample[0])) > 1:
+            short = (cells[last] == "").to_numpy()
             if short.any():
                 raise self.fault(lines)(
                     int(short.argmax()),
@@ -238,7 +244,10 @@ def as_utf8(content: bytes, label: str) -> bytes:
             text = content.decode(encoding or "cp1252", errors="replace")
         for lookalike, plain in _LOOKALIKES.items():
             text = text.replace(lookalike, plain)
+        text = unicodedata.normalize("NFC", text)
         content = _FULL_WIDTH.sub(lambda wide: chr(ord(wide[0]) - 0xFEE0), text).encode()
+    if b"\0" in content:
+        content = _PADDING.sub(b"", content)
     if b"\0" in content:
         raise InputError(
             f"{label} is not text, NetCDF, Zarr or RADKLIM. Save a spreadsheet as .xlsx or CSV."
@@ -297,17 +306,16 @@ def open_table(
         raise InputError(f"{label} has over {MAX_ROWS:,} rows. Split it, or convert it to NetCDF.")
     skipped = max((options.header or 0) - _HEAD_LINES // 2, 0)
     lines = first_lines(text.split(b"\n", skipped)[-1])
-    marks = [n + 1 for n, line in enumerate(lines) if _END_OF_HEAD.fullmatch(line[:300])]
     # No row lies above this line.
-    start = options.header - skipped if options.header else min(marks, default=0)
+    start = options.header - skipped if options.header else _find_end_of_head(lines)
     separator, rows, date_columns, time_columns = max(
         _list_splits(lines, start, options), key=lambda split: _score_split(split, start)
     )
     counts = Counter(place for place in reversed(date_columns[start:]) if place is not None)
     if not counts:
         raise NoTable(
-            f"{label} has no rows with a date and a value in the {len(lines)} lines that were "
-            "searched. A table needs dates such as 2020-12-31 23:55 or 31.12.2020 23:55."
+            f"{label} has no rows with a date and a value up to line {skipped + len(lines)}. "
+            "A table needs dates such as 2020-12-31 23:55 or 31.12.2020 23:55."
         )
     date_column = counts.most_common(1)[0][0]
     filled = [n for n, row in enumerate(rows) if any(row) and n >= start]
@@ -340,6 +348,15 @@ def open_table(
         time_format=options.time_format,
         origins=origins,
     )
+
+
+def _find_end_of_head(lines: list[str]) -> int:
+    """The number of a line such as "Values:" above the rows; 0 if there is none."""
+    at = next((n for n, line in enumerate(lines) if _END_OF_HEAD.fullmatch(line[:300])), None)
+    if at is None:
+        return 0
+    starts_with_digit = [line.lstrip(' "')[:1].isdigit() for line in lines]
+    return at + 1 if sum(starts_with_digit[at:]) > sum(starts_with_digit[:at]) / 2 else 0
 
 
 def _list_splits(lines: list[str], start: int, options: ReadOptions) -> Iterator[_SplitLines]:
@@ -441,8 +458,9 @@ def _find_first_row(
     if not dated or is_given:
         return (dated or filled)[0]
 
-    def find_shape(line: int) -> tuple[str, int]:
-        return re.sub(r"\d+", "0", rows[line][date_column]), _count_used_cells(rows[line])
+    def find_shape(line: int) -> tuple:
+        cells = rows[line][: _count_used_cells(rows[line])]
+        return re.sub(r"\d+", "0", rows[line][date_column]), *map(is_date, cells)
 
     first = dated[0]
     for line in sorted(set(filled) - set(dated)):
