@@ -103,6 +103,13 @@ def test_outage(made, step, length):
     assert not days[flagged].any()
 
 
+def test_the_sum_that_ends_an_outage_goes_with_it(made):
+    days = made(15)
+    days[1000:1201] = 0
+    days[1200, 9] = 13
+    assert name_reasons(days)[1200, 9] == "outage"
+
+
 def test_a_lost_monsoon_is_an_outage():
     days, span = make_days(60, "monsoon"), slice(3 * 365 + 100, 3 * 365 + 300)
     days[span] = 0
@@ -149,7 +156,15 @@ def test_monthly_means(made, step):
 
 
 @pytest.mark.parametrize(
-    ("step", "steps", "mm"), [(1, 200, 0.5), (5, 36, 1.5), (60, 8, 6), (60, 60, 0.1), (1440, 4, 25)]
+    ("step", "steps", "mm"),
+    [
+        (1, 200, 0.5),
+        (5, 36, 1.5),
+        (60, 8, 6),
+        (60, 3, 40),
+        (60, 60, 0.1),
+        (1440, 4, 25),
+    ],
 )
 def test_repeated_value(made, step, steps, mm):
     days = made(step)
@@ -190,6 +205,15 @@ def test_a_lone_hour_that_could_be_a_storm_is_kept_and_named(made):
     days[365, 12] = 1.3 * days.max()
     with pytest.warns(FaultyRecordWarning, match="2002-01-01 12:00.*is kept"):
         assert not as_gauge(days).cascade.screen().quality_flag.any()
+
+
+def test_impossible_values_are_flagged_if_they_show_a_fault_and_else_refused(made):
+    days = made(60)
+    days[100] = 450
+    assert_found(days, slice(100, 101), "repeated_value")
+    days[200, 5:8] = 200, 900, 300
+    with pytest.raises(xc.InputError, match="above 633 mm in 1 h"):
+        as_gauge(days).cascade.screen()
 
 
 def test_counter_dips_taken_for_resets(made):

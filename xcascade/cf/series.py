@@ -109,6 +109,16 @@ class UnpackedVariable:
         return Series(data, axis, present, origin=self.origin)
 
 
+@dataclass(frozen=True)
+class _LightRainCheck(RainCheck):
+    """Checks all but the heavy values."""
+
+    def checked(self, block: np.ndarray, corner: tuple[int, ...]) -> np.ndarray:
+        is_heavy = (block > self.doubtful / 8) & np.isfinite(block)
+        light = super().checked(np.where(is_heavy, np.float32("nan"), block), corner)
+        return np.where(is_heavy, block, light)
+
+
 def name_variable(array: xr.DataArray, what: str) -> str:
     """How a message begins that is about `array`."""
     return f"The {what}" if array.name is None else f"'{array.name}'"
@@ -194,8 +204,17 @@ def _collect_cells(source: Source, array: xr.DataArray, time: Any) -> xr.DataArr
     return xr.DataArray(empty, xr.Coordinates(coords, indexes), dims, name=array.name)
 
 
-def normalise_rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | None) -> Series:
-    """The rain of `source`. `daily` says whether it must be daily, sub-daily or either (None)."""
+def normalise_rain(
+    source: Source, hints: Hints = NO_HINTS, *, daily: bool | None, allow_heavy: bool = False
+) -> Series:
+    """The rain of `source`.
+
+    Args:
+        source: Any input that holds rain.
+        hints: What it does not say of itself.
+        daily: Whether it must be daily, sub-daily or either (None).
+        allow_heavy: Let values pass that are too heavy to be true, so that they can be screened.
+    """
     array = find_rain(source, hints.variable)
     label = name_variable(array, "rain")
     raw = unpack_rain(source, array, label, hints)
@@ -219,6 +238,8 @@ def normalise_rain(source: Source, hints: Hints = NO_HINTS, *, daily: bool | Non
             "gauge data. Daily rain goes to disaggregate or extreme_change."
         )
     check = rain_check(array, label, hints.units, axis, raw.dims)
+    if allow_heavy:
+        check = _LightRainCheck(**vars(check) | {"whole_days": False})
     values = put_on_regular_axis(raw.values, slots, check)
     if not (check.simulated and is_being_simulated(raw.values)):
         check_record(values, check)

@@ -11,7 +11,17 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.find import Source, find_rain, find_time
-from xcascade.cf.series import NO_HINTS, Hints, Series, label_result, normalise_rain, rain_attrs
+from xcascade.cf.regular_axis import put_on_regular_axis
+from xcascade.cf.series import (
+    NO_HINTS,
+    Hints,
+    Series,
+    label_result,
+    name_variable,
+    normalise_rain,
+    rain_attrs,
+    rain_check,
+)
 from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.errors import FaultyRecordWarning, warn
 from xcascade.prepare.screening_rules import (
@@ -19,7 +29,7 @@ from xcascade.prepare.screening_rules import (
     Reason,
     RecordBreak,
     find_breaks,
-    find_doubtful_peak,
+    find_doubtful_peaks,
     find_faults,
     find_outliers,
 )
@@ -62,9 +72,9 @@ class FlaggedStretch:
 def screen(source: Source, *, hints: Hints = NO_HINTS) -> xr.Dataset:
     """The rain of `source` with its doubtful steps missing, and `quality_flag` with the reasons.
 
-    Breaks and a doubtful peak are only warned of; for lazy input, when the result is computed.
+    Breaks and doubtful peaks are only warned of; for lazy input, when the result is computed.
     """
-    rain = normalise_rain(source, hints, daily=None)
+    rain = normalise_rain(source, hints, daily=None, allow_heavy=True)
     flag_block = partial(_flag_block, axis=rain.axis, cells=rain.cells)
     values = rain.data.data
     if rain.lazy:
@@ -79,6 +89,11 @@ def screen(source: Source, *, hints: Hints = NO_HINTS) -> xr.Dataset:
         "flag_meanings": " ".join(reason.name.lower() for reason in Reason),
     }
     screened = np.where(flags == 0, values, np.float32("nan"))
+    # The heavy values that remain must pass the usual check against world records.
+    array = find_rain(source, hints.variable)
+    dims = tuple(map(str, rain.cells.dims))
+    check = rain_check(array, name_variable(array, "rain"), "mm", rain.axis, dims)
+    screened = put_on_regular_axis(screened, range(rain.axis.size), check)
     attrs = rain_attrs(rain.axis, rain.generator) | {"ancillary_variables": "quality_flag"}
     result = xr.Dataset(
         {
@@ -93,7 +108,7 @@ def screen(source: Source, *, hints: Hints = NO_HINTS) -> xr.Dataset:
 
 def list_flagged(source: Source, *, hints: Hints = NO_HINTS) -> list[FlaggedStretch]:
     """What `screen` leaves out of the unscreened `source`. It loads the rain, and never warns."""
-    rain = normalise_rain(source, hints, daily=None)
+    rain = normalise_rain(source, hints, daily=None, allow_heavy=True)
     return [
         stretch
         for place, values in _each_series(rain.data.values, rain.cells)
@@ -121,7 +136,7 @@ def warn_of_faults(rain: Series, *, subject: str = _SUBJECT) -> None:
         flagged += stretches
         breaks = [found for found in find_breaks(sound) if not _is_harmless(found)]
         _warn_of_breaks(breaks, rain.axis, subject, place)
-        _warn_of_doubtful_peak(sound, subject, place)
+        _warn_of_doubtful_peaks(sound, subject, place)
     for description in _DESCRIPTIONS.values():
         if stretches := [found for found in flagged if found.description == description]:
             stretches.sort(key=lambda stretch: (-stretch.mm, -stretch.days))
@@ -205,7 +220,7 @@ def _flag_block(
             flags[series][first:end] = reason
         place = _name_place(cells, np.add(index, corner))
         _warn_of_breaks(find_breaks(sound), axis, _SUBJECT, place)
-        _warn_of_doubtful_peak(sound, _SUBJECT, place)
+        _warn_of_doubtful_peaks(sound, _SUBJECT, place)
     flags[np.isnan(block)] = Reason.NOT_FLAGGED
     return flags
 
@@ -224,11 +239,14 @@ def _each_series(values: np.ndarray, cells: xr.DataArray) -> Iterator[tuple[str,
 
 def _name_place(cells: xr.DataArray, index: np.ndarray) -> str:
     """A cell by its labels, such as "station 260". Empty if there is only one."""
-    return ", ".join(
-        f"{dim} {cells[dim].values[int(position)]}"
-        for dim, position in zip(cells.dims, index, strict=True)
-        if cells.sizes[dim] > 1
-    )
+    names = []
+    for dim, position in zip(cells.dims, index, strict=True):
+        if cells.sizes[dim] > 1:
+            label = cells[dim].values[int(position)]
+            if isinstance(label, np.floating):
+                label = round(float(label), 4)
+            names.append(f"{dim} {label}")
+    return ", ".join(names)
 
 
 def _name_some(items: list[FlaggedStretch] | list[str]) -> str:
@@ -258,17 +276,19 @@ def _describe_faults(
     return stretches, sound
 
 
-def _warn_of_doubtful_peak(record: GaugeRecord, subject: str, place: str) -> None:
-    if (index := find_doubtful_peak(record)) is not None:
-        when = record.axis.written(int(record.wet_steps[index]))
+def _warn_of_doubtful_peaks(record: GaugeRecord, subject: str, place: str) -> None:
+    peaks = [
+        f"{record.amounts[index]:.1f} mm at {record.axis.written(int(record.wet_steps[index]))}"
+        for index in find_doubtful_peaks(record)
+    ]
+    if peaks:
         warn(
-            f"{subject}{f' of {place}' if place else ''} has its largest step, "
-            f"{record.amounts[index]:.1f} mm at {when}, "
-            "on an otherwise dry day. It may be a short storm, a spike or a day's sum accumulated "
-            "in one step, and is kept.",
+            f"{subject}{f' of {place}' if place else ''} has very heavy rain in one step, with "
+            f"next to none around it: {_name_some(peaks)}. That may be a short storm, a spike or a "
+            "day's sum accumulated in one step, and is kept.",
             "If it is no storm, set it to NaN; .cascade.screen() leaves it.",
             kind=FaultyRecordWarning,
-            advice="Check that date against a nearby gauge or radar.",
+            advice="Check these dates against a nearby gauge or radar.",
         )
 
 

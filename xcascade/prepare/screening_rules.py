@@ -168,6 +168,8 @@ def find_outages(record: GaugeRecord) -> Iterator[Stretch]:
 
     Where rain is erratic, whole years fail. Let s be the wet spells of a poor year over those of
     a rich one (the 20 and 80 % quantiles). If s is under a half, H is multiplied by (2 s)².
+
+    A heavy lone step that ends an outage is its sum, and is flagged with it (QC14).
     """
     edges = np.concatenate([[-1], record.wet_days, [record.axis.days]])
     firsts, ends = edges[:-1] + 1, edges[1:]
@@ -203,7 +205,13 @@ def find_outages(record: GaugeRecord) -> Iterator[Stretch]:
     discount = min(2 * poor_year / max(rich_year, 1), 1) ** 2
     is_outage = is_suspect & (missed * discount > _MISSED_WET_SPELLS)
     per_day = record.axis.steps_per_day
-    yield from zip(firsts[is_outage] * per_day, ends[is_outage] * per_day, strict=True)
+    for first, end in zip(firsts[is_outage] * per_day, ends[is_outage] * per_day, strict=True):
+        following = np.searchsorted(record.wet_steps, end)
+        if per_day > 1 and following < record.wet_steps.size:
+            amount, after = record.amounts[following], record.neighbours[1][following]
+            if amount > _smallest_spike(record.axis.step) and after == 0:
+                end = record.wet_steps[following] + 1
+        yield first, end
 
 
 def _sum_by_season(days_of_year: np.ndarray) -> np.ndarray:
@@ -289,7 +297,7 @@ def _find_stretches(is_suspect: np.ndarray, chance: float) -> Iterator[tuple[int
 
 # A stuck sensor, and a counter that wavers
 
-_SHORTEST_REPEAT = 120  # minutes. Digitised charts and steady rain hold one value for an hour.
+_SHORTEST_REPEAT = 120  # minutes. Steady rain, or a gap filled from hours, gives one hour.
 _EXPECTED_REPEATS = 1e-4  # in the whole record
 
 
@@ -297,9 +305,10 @@ def find_repeated_values(record: GaugeRecord) -> Iterator[Stretch]:
     """Runs of one value that are too long to be chance (after QC15).
 
     An amount of k tips is repeated in the next step with a probability of at most q = 2 / k, or
-    0.3 / k for days, which are less alike. Among N runs at least as heavy, N q^(n - 1) are then
-    expected to last n steps. A run is flagged if that is under 1 in 10,000. Light rain is flagged
-    after 24 steps and a whole day, and drizzle of one tip a step after two days.
+    0.3 / k for days and for heavy rain, which are less steady. Among N runs at least as heavy,
+    N q^(n - 1) are then expected to last n steps. A run is flagged if that is under 1 in 10,000.
+    Light rain is flagged after 24 steps and a whole day, and drizzle of one tip a step after two
+    days.
     """
     first_steps, lengths, all_amounts = record.runs
     long = (lengths >= 3) & (lengths * record.axis.step >= _SHORTEST_REPEAT)
@@ -308,7 +317,8 @@ def find_repeated_values(record: GaugeRecord) -> Iterator[Stretch]:
     first_steps, lengths, amounts = first_steps[long], lengths[long], all_amounts[long]
     tips = record.tip_at(first_steps)
     is_one_tip = np.abs(amounts / tips - 1) < 0.3
-    persistence = 0.3 if record.axis.step == DAY else 2.0
+    is_heavy = amounts * 60 / record.axis.step >= 20  # mm/h
+    persistence = np.where(is_heavy | (record.axis.step == DAY), 0.3, 2.0)
     is_whole = all_amounts == all_amounts.round()
     if is_whole.sum() > 0.3 * np.count_nonzero(all_amounts >= 1):  # The observer often rounds.
         tips = np.where(is_whole[long], np.maximum(tips, 1), tips)
@@ -340,10 +350,14 @@ def find_counter_dips(record: GaugeRecord) -> Iterator[Stretch]:
 
 # Single values
 
-_SMALLEST_SPIKE = 8.0  # mm in 5 min. It grows with the step to the power 0.4, to 22 mm in an hour.
 _SHORTER_THAN_A_STORM = 15  # minutes. A heavy storm always spills over a step this short.
 _FEWEST_WET_DAYS = 300  # With fewer, as in a desert, one true storm can dwarf all others.
 _FAR_ABOVE = 3.0  # times the largest other value
+
+
+def _smallest_spike(step: int) -> float:
+    """In mm: 8 in 5 minutes, 22 in an hour and 77 in a day. Less is never taken for a spike."""
+    return 8 * (step / 5) ** 0.4
 
 
 def find_lone_spikes(record: GaugeRecord) -> Iterator[Stretch]:
@@ -363,7 +377,7 @@ def find_lone_spikes(record: GaugeRecord) -> Iterator[Stretch]:
     In a daily record, a spike is a day with 3 times the rain of all others.
     """
     step, amounts = record.axis.step, record.amounts
-    smallest = _SMALLEST_SPIKE * (step / 5) ** 0.4
+    smallest = _smallest_spike(step)
     if step == DAY:
         spikes = record.wet_steps[find_outliers(amounts, _FAR_ABOVE, smallest)]
         yield from zip(spikes, spikes + 1, strict=True)
@@ -421,18 +435,24 @@ def _choose_margin(step: int, wet_days: int, lone_share: float) -> float:
     return min(max((100 * lone_share) ** 0.2, 1.5), _FAR_ABOVE)
 
 
-def find_doubtful_peak(record: GaugeRecord) -> int | None:
-    """The index of the largest wet step, if it has all its day's rain and is 1.2 times all others.
+def find_doubtful_peaks(record: GaugeRecord) -> np.ndarray:
+    """The indices of the wet steps that may be spikes, but may as well be short storms.
 
-    A day's sum in one step looks like that, but so does a short storm. It is too little to flag.
+    They are the largest step, if it has all its day's rain and is 1.2 times all others; and steps
+    with under 5 % of their amount beside them, if they are 3 times the fifth largest daily peak
+    without such steps. The fifth, so that other faults do not hide them.
     """
     if record.axis.step > 60 or record.wet_days.size < _FEWEST_WET_DAYS:
-        return None
-    largest = int(record.amounts.argmax())
-    days = record.wet_steps // record.axis.steps_per_day
+        return np.empty(0, int)
+    amounts, (before, after) = record.amounts, record.neighbours
+    is_sharp = before + after <= 0.05 * amounts
+    peaks = np.maximum.reduceat(amounts * ~is_sharp, record.day_starts)
+    is_doubtful = is_sharp & (amounts > _FAR_ABOVE * np.partition(peaks, -5)[-5])
+    is_doubtful &= np.count_nonzero(peaks) > peaks.size / 4  # unless sharp steps are the rule
+    largest, days = amounts.argmax(), record.wet_steps // record.axis.steps_per_day
     is_alone = np.count_nonzero(days == days[largest]) == 1
-    stands_out = np.count_nonzero(1.2 * record.amounts > record.amounts[largest]) == 1
-    return largest if is_alone and stands_out else None
+    is_doubtful[largest] |= is_alone and np.count_nonzero(1.2 * amounts > amounts[largest]) == 1
+    return np.flatnonzero(is_doubtful)
 
 
 def find_outliers(days: np.ndarray, ratio: float, smallest: float) -> np.ndarray:
