@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xcascade import InputError, synthetic
-from xcascade.io.published.present_depths import present_depths
+from xcascade.io.published.present_depths import read_present_depths
 
 AXES = ("duration", "return_period")
 TABLE = "duration,2,10\n5min,7.5,11\n15min,12,18.5\n45min,17,26\n"
@@ -36,7 +36,7 @@ def test_change_factors_by_hand(tmp_path):
     wanted = [[7.5 * 1.1, 11 * 1.2], [12 * 1.2, 18.5 * 1.3], [17 * 1.3, 26 * 1.4]]
     np.testing.assert_allclose(table.depth, wanted)
     table.cascade.write(tmp_path / "future.csv")
-    np.testing.assert_allclose(present_depths(tmp_path / "future.csv"), wanted)
+    np.testing.assert_allclose(read_present_depths(tmp_path / "future.csv"), wanted)
 
 
 def test_the_future_return_period_by_hand():
@@ -78,7 +78,7 @@ def test_tables_of_regions_and_trends(params, tmp_path):
     np.testing.assert_allclose(one_column.future_return_period, median[:, 1:])
     scaled.squeeze(drop=True).cascade.write(tmp_path / "future.csv")
     np.testing.assert_allclose(
-        present_depths(tmp_path / "future.csv"), scaled.depth.squeeze(), 1e-6
+        read_present_depths(tmp_path / "future.csv"), scaled.depth.squeeze(), 1e-6
     )
 
 
@@ -102,7 +102,9 @@ def test_no_extrapolation():
 def test_tables_as_people_save_them(tmp_path, content):
     (tmp_path / "a.csv").write_text(TABLE)
     (tmp_path / "b.csv").write_bytes(content)
-    xr.testing.assert_equal(present_depths(tmp_path / "b.csv"), present_depths(tmp_path / "a.csv"))
+    xr.testing.assert_equal(
+        read_present_depths(tmp_path / "b.csv"), read_present_depths(tmp_path / "a.csv")
+    )
 
 
 @pytest.mark.parametrize(
@@ -123,12 +125,12 @@ def test_tables_as_people_save_them(tmp_path, content):
 def test_tables_that_cannot_be_trusted(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        present_depths(tmp_path / "a.csv")
+        read_present_depths(tmp_path / "a.csv")
 
 
 def test_durations_may_run_along_the_top_if_they_have_units(tmp_path):
     (tmp_path / "a.csv").write_text("T,5min,1h\n2,7,20\n")
-    depths = present_depths(tmp_path / "a.csv").sel(return_period=2)
+    depths = read_present_depths(tmp_path / "a.csv").sel(return_period=2)
     assert depths.to_series().to_dict() == {5: 7, 60: 20}
 
 
@@ -137,10 +139,10 @@ def test_durations_may_run_along_the_top_if_they_have_units(tmp_path):
 def test_fuzzed_tables_give_depths_or_an_input_error(tmp_path, at, cut, junk):
     (tmp_path / "a.csv").write_bytes(TABLE[:at].encode() + junk + TABLE[at + cut :].encode())
     with contextlib.suppress(InputError):
-        assert (present_depths(tmp_path / "a.csv") > 0).all()
+        assert (read_present_depths(tmp_path / "a.csv") > 0).all()
 
 
 @pytest.mark.parametrize("corner", ["hours", "duration hr", "Dauer (Std.)", "D [h]", "duration_h"])
 def test_the_first_header_gives_the_unit(tmp_path, corner):
     (tmp_path / "a.csv").write_text(f"{corner},2,10\n6,30,45\n12,36,52\n")
-    assert present_depths(tmp_path / "a.csv").duration.values.tolist() == [360, 720]
+    assert read_present_depths(tmp_path / "a.csv").duration.values.tolist() == [360, 720]

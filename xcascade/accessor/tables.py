@@ -156,10 +156,10 @@ class TablesMethods(AccessorBase):
             >>> future.depth.values.round(1), future.future_return_period.values.round(1)
             (array([24., 36.]), array([1.2, 4.5]))
         """
-        from xcascade.io.published.present_depths import present_depths
+        from xcascade.io.published.present_depths import read_present_depths
         from xcascade.products.design_table import design_table
 
-        depths = None if present is None else present_depths(present, self._data)
+        depths = None if present is None else read_present_depths(present, self._data)
         return design_table(self._data, depths, median=median)
 
     def design_storm(

@@ -41,7 +41,7 @@ def design_table(
 
     Args:
         result: Of `return_levels`, `extreme_change` or `ensemble_change`.
-        present: Today's depths, as `present_depths` gives them.
+        present: Today's depths, as `read_present_depths` gives them.
         median: Take the median over an ensemble's members.
     """
     name = "depth" if present is None else "change"

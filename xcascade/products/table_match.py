@@ -42,7 +42,7 @@ from xcascade.extremes.sample_peaks import PeakFinder, PeakRequest
 from xcascade.extremes.years import Years
 from xcascade.generators.parameters import Parameters, Stored, load_parameters
 from xcascade.generators.stages import ENTRY, LEAST, MOST, SCALES, Contrast
-from xcascade.io.published.present_depths import Table, present_depths
+from xcascade.io.published.present_depths import Table, read_present_depths
 from xcascade.prepare.screening import warn_of_faults
 
 _FEWEST_YEARS, _ADVISED_YEARS = 5, 15
@@ -102,7 +102,7 @@ def match_table(
     run = Simulation(
         series, daily_temperature, loaded, seed=0, step=None, max_distance=50.0, coherent=False
     )
-    official = present_depths(table, series.cells)
+    official = read_present_depths(table, series.cells)
     official = official.assign_attrs(windows=_settle_windows(official, windows))
     if official.attrs.get("method") in ("gumbel", "gev"):
         intervals = to_recurrence_interval(official["return_period"].values).round(2)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from xcascade import InputError, InputWarning
 from xcascade.io.published.layouts import read_rows, read_text
-from xcascade.io.published.present_depths import present_depths
+from xcascade.io.published.present_depths import read_present_depths
 
 pytestmark = pytest.mark.filterwarnings("error::xcascade.InputWarning")
 
@@ -68,7 +68,7 @@ FORMS = {
 def read(tmp_path):
     def read(text, cells=None):
         (tmp_path / "a.csv").write_text(text, encoding="utf-8")
-        return present_depths(tmp_path / "a.csv", cells)
+        return read_present_depths(tmp_path / "a.csv", cells)
 
     return read
 
@@ -131,7 +131,7 @@ def test_annual_probabilities_become_intervals(read):
         table = read(text).sel(return_period=slice(1.1, None))
         assert table.return_period.values.tolist() == [1.44, 2, 4.48, 5, 10, 100]
         np.testing.assert_allclose(table[0], 20 + 10 * np.log(table.return_period), rtol=2e-3)
-        xr.testing.assert_identical(present_depths(table), table)
+        xr.testing.assert_identical(read_present_depths(table), table)
     assert read("ARI,AEP,1h\n2,0.393,20\n10,0.095,30\n").values.tolist() == [[20, 30]]
     with pytest.warns(InputWarning, match="both as the recurrence interval and as 1 / prob"):
         assert read("ARI,AEP,1h\n2,0.5,20\n10,0.1,30\n").values.tolist() == [[20, 30]]
@@ -154,10 +154,10 @@ def test_frames_workbooks_and_arrays(tmp_path):
         per_hour.assign_attrs(units="mm h-1"),
         (per_hour / 0.36).assign_attrs(units="l/(s*ha)"),
     ):
-        assert_plain(present_depths(source))
+        assert_plain(read_present_depths(source))
     for bare in (frame.rename_axis(None)[1:], in_hours.drop_attrs()):
         with pytest.raises(InputError, match="may be hours"):
-            present_depths(bare)
+            read_present_depths(bare)
 
 
 @pytest.mark.parametrize(
@@ -182,6 +182,11 @@ def test_frames_workbooks_and_arrays(tmp_path):
 def test_what_cannot_be_trusted_is_refused(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("day", ["1.440", "1,440", "1 440", "1'440"])
+def test_thousands_of_minutes(read, day):
+    assert read(f"D (min);2\n60;20\n{day};45\n").duration.values.tolist() == [60, 1440]
 
 
 def test_depths_as_small_as_inches(read):
@@ -227,52 +232,56 @@ def test_kostra_cells(tmp_path):
     grid = xr.Dataset(coords={"lat": [52.01, 51.99], "lon": [10.0, 10.07]})
     for source in (tmp_path, tmp_path / "*.csv", tmp_path / "all.zip"):
         with pytest.warns(InputWarning, match="2 of 4 places"):
-            table = present_depths(source, grid)
+            table = read_present_depths(source, grid)
         np.testing.assert_array_equal(table[1, 1], [[60, 40], [np.nan, np.nan]])
     assert table.kostra_cell.values.tolist() == [[117144, 117145], [118144, 118145]]
     assert (table.lower[1, 1, 0, 0], table.upper[0, 0, 0, 0]) == (48, 16.5)
-    xr.testing.assert_identical(present_depths(table, grid), table)
+    xr.testing.assert_identical(read_present_depths(table, grid), table)
     with pytest.raises(InputError, match="INDEX_RC"):
-        present_depths(tmp_path)
+        read_present_depths(tmp_path)
+    turned = [line.split(";")[::-1] for line in kostra_file(15).replace("096", "117").splitlines()]
+    (tmp_path / "StatRR_KOSTRA-DWD-2020_D00015.csv").write_text("\n".join(map(";".join, turned)))
+    one_cell = grid.isel(lat=0, lon=0)
+    np.testing.assert_array_equal(read_present_depths(tmp_path, one_cell), table[..., 0, 0])
     with pytest.raises(InputError, match="no column such as HN_010A"):
-        present_depths(tmp_path / "Parameter.csv", grid)
+        read_present_depths(tmp_path / "Parameter.csv", grid)
     with pytest.raises(InputError, match="outside the grid"):
-        present_depths(tmp_path, xr.Dataset(coords={"lat": 10.0, "lon": 52.0}))
+        read_present_depths(tmp_path, xr.Dataset(coords={"lat": 10.0, "lon": 52.0}))
     (tmp_path / "StatRR_KOSTRA-DWD-2010R_D0060.csv").write_text(kostra_file(60))
     with pytest.raises(InputError, match="2010R, whose"):
-        present_depths(tmp_path, grid)
+        read_present_depths(tmp_path, grid)
 
 
 def test_tables_as_the_agencies_publish_them(data):
     folder, hour = data / "design_tables", {"duration": 60, "return_period": 100}
-    noaa = present_depths(folder / "PF_Depth_English_PDS.csv")
+    noaa = read_present_depths(folder / "PF_Depth_English_PDS.csv")
     assert noaa.shape == (19, 10) and noaa.sel(hour) == pytest.approx(2.58 * 25.4)
     assert (noaa.source, noaa.longitude) == ("NOAA Atlas 14 Volume 2 Version 3", -80.7842)
-    bom = present_depths(next(folder.glob("depths_*")))
+    bom = read_present_depths(next(folder.glob("depths_*")))
     assert bom.shape == (29, 18) and (bom.latitude, bom.longitude) == (-33.91, 151.191)
     found = bom.sel(duration=60, return_period=[0.25, 1, 1.44, 2, 4.48, 5, 10, 100, 2000])
     assert found.values[:6].tolist() == [16.6, 28.5, 31.7, 35.2, 41.8, 42.7]
     np.testing.assert_allclose(found[6:], [49.19, 71.45, 104], atol=0.01)
-    eccc = present_depths(next(folder.glob("idf_*")))
+    eccc = read_present_depths(next(folder.glob("idf_*")))
     assert eccc.shape == (9, 8) and eccc.longitude == pytest.approx(-63 - 7 / 60)
     np.testing.assert_allclose([eccc.sel(hour), eccc.upper.sel(hour)], [40.5, 49.6], atol=0.05)
     assert eccc.sel(duration=60, return_period=1.44) == 18.7
-    hirds = present_depths(next(folder.glob("hirds_*")))
+    hirds = read_present_depths(next(folder.glob("hirds_*")))
     assert (hirds.source, hirds.windows, hirds.latitude) == ("HIRDS V4", "sliding", -43.3849)
     assert hirds.sel(duration=60, return_period=[1, 1.44]).values.tolist() == [7.87, 8.86]
     assert hirds.upper.sel(hour) == pytest.approx(27.3 + 1.645 * 5.0, abs=0.1)
-    idf = present_depths(folder / "idf_analysis_table_UNIX.csv")
+    idf = read_present_depths(folder / "idf_analysis_table_UNIX.csv")
     assert idf.shape == (21, 11) and idf.sel(hour) == 74.46
-    partial = present_depths(folder / "kostra2020_goerlitz_partial.csv")
+    partial = read_present_depths(folder / "kostra2020_goerlitz_partial.csv")
     assert partial.count() == 19 and partial.upper.sel(hour) == pytest.approx(48.7 * 1.25)
     # Hamburg, Berlin, Offenbach and Munich
     lat, lon = [53.551, 52.52, 50.09, 48.137], [9.994, 13.405, 8.76, 11.575]
-    cities = present_depths(
+    cities = read_present_depths(
         folder / "kostra", xr.Dataset(coords={"lat": ("city", lat), "lon": ("city", lon)})
     )
     assert cities.sel(hour).values.tolist() == [35.7, 48.9, 44.1, 48.8]
     with pytest.raises(InputError):
-        present_depths(folder / "goerlitz_annual_maxima.csv")
+        read_present_depths(folder / "goerlitz_annual_maxima.csv")
 
 
 @settings(max_examples=150, deadline=5000)
@@ -285,4 +294,4 @@ def test_tables_as_the_agencies_publish_them(data):
 def test_damaged_tables_give_depths_or_an_input_error(tmp_path, text, at, cut, junk):
     (tmp_path / "a.csv").write_text(text[:at] + junk + text[at + cut :], encoding="utf-8")
     with contextlib.suppress(InputError, InputWarning):
-        assert present_depths(tmp_path / "a.csv").min() > 0
+        assert read_present_depths(tmp_path / "a.csv").min() > 0

@@ -104,26 +104,29 @@ class WrittenDuration(NamedTuple):
 
     value: float
     unit: float | None  # in minutes; None for a bare number
+    may_be_thousands: bool = False  # as in 1.440 or 1,440
 
 
 def read_duration(cell: str) -> WrittenDuration | None:
     """The duration in a cell such as "15", "1.5 h", "1h30" or "0:15"; None for other text."""
     cell = re.sub(r"^d\s*=?\s*(?=\d)|\s*[(\[]\d.*", "", cell).rstrip(":. ")
+    cell = re.sub(r"^(\d\d?)[ '’](\d{3})\b", r"\1\2", cell)
     if clock := re.fullmatch(r"(?:(\d{1,3}) days? )?(\d{1,4}):(\d\d)(?::00)?", cell):
         return WrittenDuration(1440 * int(clock[1] or 0) + 60 * int(clock[2]) + int(clock[3]), 1.0)
     if both := re.fullmatch(r"(\d{1,3}) ?h ?(\d\d) ?(?:min)?", cell):
         return WrittenDuration(60 * int(both[1]) + int(both[2]), 1.0)
     if not (match := re.fullmatch(rf"({_NUMBER})[\s_-]*([^\W\d]*|')", cell)):
         return None
+    value, grouped = read_number(match[1]), bool(re.fullmatch(r"[1-9]\d?[.,]\d{3}", match[1]))
     if match[2] in ("", "m", "'"):
-        return WrittenDuration(read_number(match[1]), 1.0 if match[2] else None)
+        return WrittenDuration(value, 1.0 if match[2] else None, grouped)
     sizes = (size for size, words in _TIME.items() if re.fullmatch(words, match[2]))
-    return next((WrittenDuration(read_number(match[1]), size) for size in sizes), None)
+    return next((WrittenDuration(value, size, grouped) for size in sizes), None)
 
 
 def to_whole_minutes(durations: list[WrittenDuration], label: str) -> list[int]:
     """Bare numbers are minutes, unless they are the ones that tables list for hours or days."""
-    bare = {value for value, unit in durations if unit is None}
+    bare = {value for value, unit, _ in durations if unit is None}
     are_minutes = bare & {15, 30, 45, 60, 90} or max(bare, default=0) > 240
     if any(value % 1 for value in bare) or (not are_minutes and any(value % 5 for value in bare)):
         listed = ", ".join(f"{value:g}" for value in sorted(bare)[:8])
@@ -133,8 +136,10 @@ def to_whole_minutes(durations: list[WrittenDuration], label: str) -> list[int]:
             "attribute units of the coordinate."
         )
     minutes = []
-    for value, unit in durations:
+    for value, unit, may_be_thousands in durations:
         length = value * (unit or 1)
+        if may_be_thousands and unit == 1 and value % 1:  # No table lists parts of a minute.
+            length *= 1000
         # Hours come rounded: 0.08 and 0.17 stand for 5 and 10 minutes.
         if not 0.9 < length < 1e6 or abs(length - round(length)) > (0.21 if unit != 1 else 1e-6):
             raise InputError(f"{label} has a duration of {length:g} min. Give whole minutes.")
@@ -195,6 +200,7 @@ def to_return_periods(
         annual: Whether the table's years are 1 / p, as for a distribution of annual maxima.
     """
     speaks_of_probability = bool(PROBABILITY.search(context))
+    odds_are_annual = speaks_of_probability or any(kind == "aep" for _, kind in written)
     largest_bare = max((value for value, kind in written if kind == "bare"), default=math.inf)
     are_percent = "%" in context or largest_bare >= 1
     periods = []
@@ -204,7 +210,7 @@ def to_return_periods(
         elif kind in ("aep", "ey"):
             years, is_annual = 1 / value, kind == "aep"
         else:
-            years, is_annual = value, annual or (kind == "odds" and speaks_of_probability)
+            years, is_annual = value, annual or (kind == "odds" and odds_are_annual)
         if is_annual and years > 1:
             periods.append(ReturnPeriod(round(float(to_recurrence_interval(years)), 2), years))
         else:

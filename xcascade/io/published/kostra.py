@@ -20,8 +20,10 @@ from xcascade.io.published.layouts import MM_PER_MINUTE_OF_YIELD
 
 # The grid in EPSG:3035: its edges and the side of a cell in m, and its rows and columns.
 _WEST, _NORTH, _SIDE, _CELLS = 3_600_000, 3_800_000, 5_000, 300
-_HEADER = re.compile(r'^[ ;,\t"]*index_rc"? *([;,\t|]| ).*', re.IGNORECASE | re.MULTILINE)
-_COLUMN = re.compile(r"(hn|rn|uc)_(\d+)a(?:_kog)?")
+_HEADER = re.compile(
+    r'^(?:.*[ ;,\t|"])?index[_ ]rc"? *(?:[;,\t| ].*)?$', re.IGNORECASE | re.MULTILINE
+)
+_COLUMN = re.compile(r"(hn|rn|uc)[_ ](\d+)a(?:[_ ]kog)?")
 _INDEX = re.compile(r'[ ;,\t"]*(\d{1,6})\b')
 
 
@@ -33,7 +35,7 @@ def has_cells(text: str) -> bool:
 def has_depths(text: str) -> bool:
     """Whether a text is one of the StatRR files."""
     header = _HEADER.search(text[:2000])
-    return bool(header and re.search(r"[hr]n_\d+a", header[0], re.IGNORECASE))
+    return bool(header and re.search(r"[hr]n[_ ]\d+a", header[0], re.IGNORECASE))
 
 
 def no_depths(name: str) -> InputError:
@@ -122,12 +124,14 @@ def _read_file(name: str, text: str, wanted: set[int] | None, minutes: int) -> x
     header = _HEADER.search(text)
     assert header
     lines = text[header.end() :].split("\n")
-    if wanted is not None:  # Few of the 90,000 rows are needed as a rule.
+    separator = next((sign for sign in ";\t|," if sign in header[0]), " ")
+    # As a rule, INDEX_RC comes first, and few of the 90,000 rows are needed.
+    if wanted is not None and header[0].lstrip(' ;,\t"').lower().startswith("index"):
         lines = [line for line in lines if (at := _INDEX.match(line)) and int(at[1]) in wanted]
     try:
         names, *rows = (
             [cell.strip().lower() for cell in row]
-            for row in csv.reader([header[0], *lines], delimiter=header[1], skipinitialspace=True)
+            for row in csv.reader([header[0], *lines], delimiter=separator, skipinitialspace=True)
         )
     except csv.Error as error:
         raise InputError(f"Cannot read {name}: {error}. Download it again.") from None
@@ -135,8 +139,9 @@ def _read_file(name: str, text: str, wanted: set[int] | None, minutes: int) -> x
     for place, cell in enumerate(names):
         if match := _COLUMN.fullmatch(cell):
             columns.setdefault(match[1], {})[float(match[2])] = place
-    kind, key = "hn" if "hn" in columns else "rn", names.index("index_rc")
-    if kind not in columns:
+    kind = "hn" if "hn" in columns else "rn"
+    key = next((n for n, cell in enumerate(names) if cell in ("index_rc", "index rc")), None)
+    if kind not in columns or key is None:
         raise no_depths(name)
     if wanted is not None and ("DWD-2010" in name or not ("uc" in columns or "2020" in name)):
         raise InputError(
@@ -144,6 +149,7 @@ def _read_file(name: str, text: str, wanted: set[int] | None, minutes: int) -> x
             "KOSTRA-DWD-2020, or write your cell's depths as a table of one place."
         )
     rows = [row for row in rows if row[key:] and row[key].isdecimal()]
+    rows = [row for row in rows if wanted is None or int(row[key]) in wanted]
     last = max(place for places in columns.values() for place in places.values())
     if odd := [row for row in rows if len(row) <= last or any(row[len(names) :])]:
         raise InputError(f"{name}: the row of INDEX_RC {odd[0][key]} does not fit the header.")

@@ -29,7 +29,6 @@ from xcascade.io.published.headings import (
     PERIOD,
     PROBABILITY,
     ReturnPeriod,
-    WrittenDuration,
     WrittenPeriod,
     find_rain_units,
     read_duration,
@@ -311,7 +310,8 @@ def _check_wide_table(table: _Table, header: list[str], label: str) -> None:
         )
     taken = {*table.duration_columns, *table.value_columns}
     for n in sorted(set(range(len(header))) - taken):
-        if re.search(r"\d", header[n]) and not _OTHER_QUANTITY.search(header[n]):
+        is_unclear = re.search(r"\d|^(nan?|n/a|inf\w*)$", header[n])
+        if is_unclear and not _OTHER_QUANTITY.search(header[n]):
             raise InputError(f"{label} has a column '{header[n]}' that is not clear. {LAYOUT}")
         # A column without a name on the far left only counts the rows.
         if n > min(taken) and not table.names[n] and any(row[n] for row in table.body):
@@ -425,7 +425,7 @@ def _read_minutes(table: _Table, titles: list[list[str]], label: str) -> list[in
     durations = []
     for row in table.body:
         written = [
-            WrittenDuration(cell.value, cell.unit or units[n])
+            cell._replace(unit=cell.unit or units[n])
             for n in table.duration_columns
             if (cell := read_duration(row[n]))
         ]

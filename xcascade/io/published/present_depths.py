@@ -70,7 +70,7 @@ class NoDesignTable(InputError):
     """The source holds nothing that looks like one."""
 
 
-def present_depths(source: Table, cells: Gridded | None = None) -> xr.DataArray:
+def read_present_depths(source: Table, cells: Gridded | None = None) -> xr.DataArray:
     """Depths in mm over `duration` in minutes and `return_period` in years; NaN in gaps.
 
     Args:

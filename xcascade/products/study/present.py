@@ -25,7 +25,7 @@ from xcascade.extremes.change import Span
 from xcascade.extremes.estimator import VALID_YEAR
 from xcascade.extremes.frequency import to_recurrence_interval
 from xcascade.generators.base import check_choice
-from xcascade.io.published.present_depths import present_depths
+from xcascade.io.published.present_depths import read_present_depths
 from xcascade.products.design_table import AXES, ENDS, format_axis_value, interpolate_table
 from xcascade.products.study.gauge import Gauge, Route
 from xcascade.products.study.request import LONGEST, Journal, Place, Request
@@ -218,7 +218,7 @@ def official_table(request: Request, place: Place | None, journal: Journal) -> x
     if request.present is None:
         return None
     cell = None if place is None else xr.DataArray(0, {"lat": place[0], "lon": place[1]})
-    table = present_depths(request.present, cell)
+    table = read_present_depths(request.present, cell)
     if comment := table.attrs.get("comment"):
         journal.assumed.append(str(comment))
     return table
