@@ -104,9 +104,9 @@ def test_outage(made, step, length):
 
 
 def test_the_sum_that_ends_an_outage_goes_with_it(made):
-    days = made(15)
+    days = 3 * made(60)  # So heavy that 23 mm in an hour is no spike by itself.
     days[1000:1201] = 0
-    days[1200, 9] = 13
+    days[1200, 9] = 23
     assert name_reasons(days)[1200, 9] == "outage"
 
 
