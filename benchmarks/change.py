@@ -9,23 +9,23 @@ a column for each return period: 2, 10 and 100 years.
 
 import sys
 import time
+from collections import defaultdict
+from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import xarray as xr
 from common import CHANGE, DATA, daily_grid, fitted, start
 from ranges import (
     ASKED,
-    METHODS,
     SPANS,
-    annual_maxima,
     as_daily_grid,
-    fine_rows,
     held,
-    true_depths,
     weather,
 )
 
 import xcascade as xc
+from xcascade.extremes.estimator import Estimator
 
 CENTURY = {"reference": (2001, 2030), "periods": {"near": (2051, 2080), "far": (2101, 2130)}}
 
@@ -42,40 +42,61 @@ def half_width(result):
     return half.median(set(half.dims) - {"return_period"}).values
 
 
-def counted_maxima(params, seeds=range(1, 5)):
-    """The annual maxima of 1,200 other cells in each period. Their quantiles are the truth."""
-    maxima = {years: [] for years in (SPANS["reference"], SPANS["periods"]["late"])}
-    for seed in seeds:
-        daily = weather(20, 15, seed)
-        for years, found in maxima.items():
-            found += map(annual_maxima, fine_rows(daily, params, years))
-    return [np.hstack(found) for found in maxima.values()]
+@cache
+def simulate_other_cells(generator):
+    """The parameters; and of 6,000 other cells, the fitted change and the peaks of each period."""
+    params, peaks, fit = fitted(generator), defaultdict(list), Estimator.fit
+
+    def record(estimator, found, years):
+        peaks[estimator.years.first].append(found.depth[0].copy())
+        return fit(estimator, found, years)
+
+    with patch.object(Estimator, "fit", record):
+        options = SPANS | ASKED | {"samples": 1, "confidence": None}
+        grids = (weather(20, 15, seed) for seed in range(2, 22))
+        result = xr.concat([grid.cascade.extreme_change(params, **options) for grid in grids], "y")
+    return params, mean_change(result), [np.hstack(peaks[year]) for year in sorted(peaks)]
 
 
-def print_coverage(generator, cases, rows):
-    """Each case is a method and a number of samples."""
-    daily, params = weather(rows, 20), fitted(generator)
-    before, after = counted_maxima(params)
-    for method, count in cases:
-        truth = 100 * (true_depths(after, method) / true_depths(before, method) - 1)
-        options = SPANS | ASKED | METHODS[method] | {"samples": count}
-        result = daily.cascade.extreme_change(params, **options)
-        label = f"{generator}, {method}, {count} samples"
-        print_row(label, held(result, "change", truth), half_width(result))
+def mean_change(result):
+    """What the method would find in endless weather, since all cells share one climate."""
+    return 100 * (result.depth.mean(["y", "x"]) / result.reference_depth.mean(["y", "x"]) - 1)
+
+
+def counted_change(peaks, method):
+    """The true change, from how often depths were exceeded. There are 2.4 peaks for each year.
+
+    A method that counts only one event a year means a rarer depth by the same return period.
+    """
+    periods = np.array(ASKED["return_periods"], float)
+    every_event = periods <= {"peaks": np.inf, "koutsoyiannis": 10}.get(method, 0)
+    rates = np.where(every_event, 1 / periods, -np.log1p(-1 / periods))
+    before, after = (np.quantile(depths, 1 - rates / 2.4, axis=1) for depths in peaks)
+    return xr.DataArray(100 * (after / before - 1), dims=("return_period", "duration"))
 
 
 def samples():
-    """Ranges that hold the counted change in 500 cells, in %; their half-width in points."""
-    print_coverage("adaptive", [("peaks", count) for count in (1, 10, 30)], rows=25)
+    """Ranges in 600 cells that hold the counted change, in %; the fitted one; their half-width."""
+    daily = weather(30, 20, seed=1)
+    for generator in ("adaptive", "classes"):
+        params, fitted_change, peaks = simulate_other_cells(generator)
+        for count in (1, 10, 30):
+            result = daily.cascade.extreme_change(params, **SPANS, **ASKED, samples=count)
+            truths = counted_change(peaks, "peaks"), fitted_change
+            shares = [held(result, "change", truth) for truth in truths]
+            print_row(f"{generator}, {count} samples", *shares, half_width(result))
 
 
 def methods():
-    """The same for each method, in 300 cells."""
-    print_coverage("classes", [(method, 10) for method in METHODS], rows=15)
+    """Ranges of the other methods that hold the counted change, in %; their half-width."""
+    daily, (params, _, peaks) = weather(30, 20, seed=1), simulate_other_cells("adaptive")
+    for method in ("gumbel", "gev", "koutsoyiannis"):
+        result = daily.cascade.extreme_change(params, **SPANS, **ASKED, method=method, samples=3)
+        print_row(method, held(result, "change", counted_change(peaks, method)), half_width(result))
 
 
 def shuffled():
-    """The same for 60 years of 21 real model series in 20 random orders: the true change is 0."""
+    """21 real model series with their years in 20 random orders: ranges that hold 0; half-width."""
     runs = daily_grid(21, (1971, 2030)).convert_calendar("noleap")
     rng, params = np.random.default_rng(0), fitted("adaptive")
     orders = [rng.permutation(60) for _ in range(20)]
@@ -115,8 +136,7 @@ def trend():
         grids = (warming_weather(10, 20, seed) for seed in seeds)
         return xr.concat([g.cascade.extreme_change(params, **options, **more) for g in grids], "y")
 
-    others = maps(range(2, 12), samples=2, confidence=None)
-    truth = 100 * (others.depth.mean(["y", "x"]) / others.reference_depth.mean(["y", "x"]) - 1)
+    truth = mean_change(maps(range(2, 12), samples=2, confidence=None))
     for use_trend, count in ((False, 10), (True, 1), (True, 10)):
         result = maps(range(2), samples=count, trend=use_trend)
         for period in CENTURY["periods"]:
@@ -140,7 +160,9 @@ def blind():
 def trend_methods():
     """A trend where the true change is 0, in 300 cells: ranges that hold it; their half-width."""
     daily, params = warmed(warming_weather(15, 20, 0, final_warming=0)), blind()
-    for label, more in (METHODS | {"peaks, June to August": {"months": [6, 7, 8]}}).items():
+    cases = {method: {"method": method} for method in ("peaks", "gumbel", "gev", "koutsoyiannis")}
+    cases["peaks, June to August"] = {"months": [6, 7, 8]}
+    for label, more in cases.items():
         options = CENTURY | ASKED | more | {"samples": 3, "trend": True}
         result = daily.cascade.extreme_change(params, **options)
         print_row(label, held(result, "change", 0), half_width(result))

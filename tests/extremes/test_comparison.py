@@ -12,7 +12,7 @@ SPANS = {"reference": (2001, 2010), "periods": {"late": (2011, 2020)}}
 
 def influences(depths):
     """Of each of ten years on the logarithm, from the depths without it."""
-    return np.sqrt(0.9) * (1 - np.array(depths) / np.mean(depths, axis=0))
+    return np.sqrt(0.9) * (np.log(depths).mean(axis=0) - np.log(depths))
 
 
 def range_factor(influences):

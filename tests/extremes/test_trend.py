@@ -70,9 +70,9 @@ def test_a_line_through_two_decades_gives_their_own_change(grid, params, options
     )
     names = ["reference_depth", "depth", "change", "change_error", "warming", "too_warm", "years"]
     xr.testing.assert_allclose(fitted[names], plain[names])
-    # The error is the same, but up to twice as many years tell its size.
+    # The same years make the error. One range takes it of the depth, the other of the logarithm.
     widths = [np.log(result.depth_upper / result.depth) for result in (fitted, plain)]
-    assert ((0.94 * widths[1] < widths[0]) & (widths[0] < 1.0001 * widths[1])).all()
+    np.testing.assert_allclose(*widths, rtol=0.15)
 
 
 def test_ranges_hold_a_known_change_and_are_narrower(change_benchmark, params):

@@ -213,7 +213,8 @@ def find_return_period(
 
         v + log(1 + k * (reference_depth - depth) / h') / k.
 
-    That is exact for one such curve. A mean of curves with different shapes is very near to one.
+    That is exact for one such curve. A mean of curves with different shapes, as the samples of
+    "gev" give, is only near to one; the return period is then off by a few per cent.
     Where k < 0, the curve has a top; a depth above it has an infinite return period.
 
     Args:

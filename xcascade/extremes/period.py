@@ -55,10 +55,10 @@ class Period:
     Attributes:
         depths: In mm, over (cell, duration, return period, sample).
         influences: Over (cell, duration, return period, year); empty if no range is wanted. With
-            h_y the mean depth without year y, and h the mean of the n values h_y, the jackknife
-            influence of the year is sqrt((n - 1) / n) * (h - h_y) / h. The squares add up to the
-            variance of log h. The years of the reference come first, then the period's others.
-            For a joint curve, its misfit stands before them as one more error.
+            l_y the logarithm of the mean depth without year y, and l the mean of the n values l_y,
+            the jackknife influence of the year is sqrt((n - 1) / n) * (l - l_y). The squares add
+            up to the variance of the logarithm. The years of the reference come first, then the
+            period's others. For a joint curve, its misfit stands before them as one more error.
         years: The valid time in years.
         year_count: The number of calendar years behind the influences.
         temperature: The mean in °C.
@@ -193,7 +193,12 @@ def _summarize_temperature(
 
 
 def simulate_period(
-    tile: Tile, request: PeakRequest, survey: PeriodSurvey, shared_years: range
+    tile: Tile,
+    request: PeakRequest,
+    survey: PeriodSurvey,
+    shared_years: range,
+    *,
+    log_influences: bool = True,
 ) -> Period:
     """Split the wanted days of the usable cells, and fit the extremes of each sample.
 
@@ -203,6 +208,8 @@ def simulate_period(
         survey: Of these days. Cells that are not usable get NaN.
         shared_years: The influences of all periods begin with these years. So a year that two
             periods share is left out of both at once.
+        log_influences: If False, the influences are those on the depth itself, divided by it.
+            That suits a caller who averages depths rather than their logarithms.
     """
     estimator, cells, valid = request.estimator, tile.cells, survey.valid
     frequency, samples = estimator.frequency, len(request.samples)
@@ -229,6 +236,8 @@ def simulate_period(
         if has_misfit:
             misfit[cell, ..., 0] = estimator.misfit(fit)
     warn_of_nan(frequency, np.fmax.reduce(depths, axis=-1)[usable])
+    if log_influences and year_count:
+        influences = _take_logs(influences, valid)
     influences = _align_years(influences, estimator.years.first, shared_years)
     return Period(
         depths,
@@ -238,6 +247,19 @@ def simulate_period(
         survey.temperature,
         survey.too_warm,
     )
+
+
+def _take_logs(influences: np.ndarray, valid: ValidTime) -> np.ndarray:
+    """Influences on log h, from c * (h - h_y) / h with c = sqrt((n - 1) / n).
+
+    The two differ for a year with a very large storm. Without this step, the variance of the
+    logarithm of a rare depth comes out about a tenth too small.
+    """
+    has_data, count = valid.by_year[:, None, None] > 0, valid.year_count[:, None, None, None]
+    with np.errstate(all="ignore"):
+        scale = np.sqrt((count - 1) / count)
+        logs = np.log1p(-influences / scale)
+        return scale * np.where(has_data, logs.sum(axis=-1, keepdims=True) / count - logs, 0)
 
 
 def _align_years(influences: np.ndarray, first_year: int, shared_years: range) -> np.ndarray:

@@ -9,7 +9,7 @@ uses the whole run:
    frequent depths may rise at different rates.
 4. A period's depth is read from that curve, at the period's mean temperature.
 
-The fit is nearly linear in the decades' log depths. So a year's jackknife influence on its decade
+The fit is nearly linear in the decades' depths. So a year's jackknife influence on its decade
 carries over to every period, and the ranges follow as they do without a trend.
 
 A cell that does not warm has nothing to fit against. It keeps the depths of the periods' own years.
@@ -159,20 +159,25 @@ def simulate_trend(run: Tile, plan: TrendPlan) -> TilePeriods:
     warmings = _find_warmings(run, plan, surveys, decade_surveys)
     has_trend = np.isin(np.arange(run.cells.ids.size), list(warmings))
 
-    def simulate(stretch: Stretch, survey: PeriodSurvey, cells: np.ndarray) -> Period:
-        survey = survey._replace(usable=survey.usable & cells)
-        return simulate_period(
-            _cut_tile(run, stretch), stretch.request, survey, plan.calendar_years
-        )
-
     # Each decade learns its own floor for pruning, as late decades have far higher peaks.
     decades = [
-        simulate(decade, survey, has_trend)
+        simulate_period(
+            _cut_tile(run, decade),
+            decade.request,
+            survey._replace(usable=survey.usable & has_trend),
+            plan.calendar_years,
+            log_influences=False,
+        )
         for decade, survey in zip(plan.decades, decade_surveys, strict=True)
     ]
     periods = [
-        simulate(period, survey, ~has_trend)
-        for period, survey in zip(plan.periods, surveys, strict=True)
+        simulate_period(
+            tile,
+            period.request,
+            survey._replace(usable=survey.usable & ~has_trend),
+            plan.calendar_years,
+        )
+        for tile, period, survey in zip(period_tiles, plan.periods, surveys, strict=True)
     ]
     return _fill_from_trend(periods, surveys, decades, warmings, plan)
 
