@@ -174,7 +174,7 @@ def test_dry_and_missing_series_pass_through(record, fine):
         xr.testing.assert_equal(anneal(empty, record[0] * value)["pr"], empty["pr"])
 
 
-def test_what_is_refused(record, days, fine):
+def test_what_is_refused(record, days, fine, monkeypatch):
     rain = record[0]
     hourly, coarse = (
         rain.coarsen(time=n, coord_func="min").sum().assign_attrs(units="mm") for n in (4, 12)
@@ -189,8 +189,9 @@ def test_what_is_refused(record, days, fine):
     ]:
         with pytest.raises(xc.InputError, match=message):
             anneal(*arguments, **options)
-    lazy = fine.isel(sample=0).chunk()
+    lazy = fine.isel(sample=0, time=slice(960)).chunk()
+    monkeypatch.setattr("xcascade.resample.single_series._MOST_VALUES", 960 * 49)
     with pytest.raises(xc.InputError, match="takes each series whole"):
-        anneal(lazy.expand_dims(station=range(5000)), rain)
+        anneal(lazy.expand_dims(station=range(50)), rain)
     with pytest.raises(xc.InputError, match="at most 20,000"):
         anneal(lazy.expand_dims(station=range(20_001)), rain)

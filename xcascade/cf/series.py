@@ -239,7 +239,9 @@ def normalise_rain(
         )
     check = rain_check(array, label, hints.units, axis, raw.dims)
     if allow_heavy:
-        check = _LightRainCheck(**vars(check) | {"whole_days": False})
+        check = _LightRainCheck(
+            label, check.units, check.conversion, axis, raw.dims, check.simulated, whole_days=False
+        )
     values = put_on_regular_axis(raw.values, slots, check)
     if not (check.simulated and is_being_simulated(raw.values)):
         check_record(values, check)
