@@ -48,7 +48,7 @@ _BOMS = (
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
 _FULL_WIDTH = re.compile("[\uff01-\uff5e]")
 # Zero bytes before a line or after a cell, as an interrupted transfer leaves them.
-_PADDING = re.compile(rb"(?m)^\0++|(?<!\0)\0++(?=[\r\n\t,;])")
+_PADDING = re.compile(rb"(?m)^\0++|(?<!\0)\0++(?![^\r\n\t,;])")
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[.,]?")
 _END_OF_HEAD = re.compile(r"\W*(werte:|values:|data:|\[data\])\W*|\W*data[\s\"]*", re.IGNORECASE)
 _METADATA = re.compile(
