@@ -332,7 +332,7 @@ def test_cells_without_rain_get_nan_and_the_run_goes_on(radar):
 def test_cells_of_another_size_warn(radar):
     params = quiet_fit(radar[0], pool="all")
     coarse = daily().assign_coords(lat=[51, 51.11], lon=[10, 10.18, 10.36])
-    with pytest.warns(InputWarning, match="coarsen_to"):
+    with pytest.warns(InputWarning, match="cell size"):
         coarse.cascade.disaggregate(params)
 
 

@@ -10,7 +10,6 @@ from dask.task_spec import List
 
 from xcascade.cf.stamps import Slots, stamps_to_array
 from xcascade.cf.values import ValueCheck
-from xcascade.cf.values import sample_blocks as sample_blocks
 from xcascade.chunking.graph import Graph, chunk_edges, iterate_blocks, split_evenly
 from xcascade.errors import InputError
 

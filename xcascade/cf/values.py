@@ -239,7 +239,8 @@ class RainCheck(ValueCheck):
             what = f"of the daily sum above {_MOST_IN_A_DAY:,.0f} mm"
             raise InputError(
                 f"{self.describe(what, where[:, bad], corner)} If its units are not "
-                f"'{self.units}', pass units=; if it is a running total, {COUNTER_REMEDY}."
+                f"'{self.units}', pass units=; if it is a running total, {COUNTER_REMEDY}. If the "
+                "gauge was faulty, .cascade.screen() sets such days missing."
             )
         if (odd := totals > _MOST_IN_A_DAY / 2).any():
             what = f"of the daily sum above {_MOST_IN_A_DAY / 2:,.0f} mm"

@@ -105,8 +105,13 @@ class Overview:
         return f"{period} of {cells:,} series" if self.cells > 1 else period
 
 
-def overview(data: Source, hints: Hints = NO_HINTS) -> Overview | None:
-    """The figures of the rain in `data`; None if it holds no rain over time."""
+def overview(
+    data: Source, hints: Hints = NO_HINTS, *, allow_heavy: bool = False
+) -> Overview | None:
+    """The figures of the rain in `data`; None if it holds no rain over time.
+
+    With `allow_heavy`, rain that is too heavy to be true is described and not refused.
+    """
     with warnings.catch_warnings(record=True) as caught:
         # The operation that follows warns of the same.
         warnings.simplefilter("always", InputWarning)
@@ -120,7 +125,7 @@ def overview(data: Source, hints: Hints = NO_HINTS) -> Overview | None:
             for dim, size in array.sizes.items()
             if dim != time and cells > 2 * _WIDEST**2
         }
-        series = normalise_rain(data.isel(middle), hints, daily=None)
+        series = normalise_rain(data.isel(middle), hints, daily=None, allow_heavy=allow_heavy)
         numbers, values = _take_sample(series.data.data, series.axis.steps_per_day)
     axis, per_day = series.axis, series.axis.steps_per_day
     days = axis.with_step(DAY)

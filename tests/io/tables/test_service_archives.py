@@ -315,7 +315,7 @@ def test_inspect_takes_the_layout_and_warns_of_faults(tmp_path, capsys):
 
     rng, times = np.random.default_rng(0), pd.date_range("2019", periods=9000, freq="h")
     rain = (rng.gamma(0.7, 1.2, times.size) * (rng.random(times.size) < 0.1)).round(1)
-    rain[4000:4060] = 3.7  # a sensor that sticks
+    rain[4000:4060] = 93.7  # a sensor that sticks, at more than any day can hold
     lines = (f"{time:%y%j%H}{value:5}" for time, value in zip(times, rain, strict=True))
     (path := tmp_path / "a.txt").write_text("\n".join(["Gauge 7", *lines]))
     flags = "--header 1 --separator 7,5 --time 1 --time-format %y%j%H --variable 2 --units mm"

@@ -37,7 +37,7 @@ def inspect(
 
     check_picture(plot, overwrite)
     data = places.of(read_with(source, reading.hints()))
-    if (summary := overview(data)) is None:
+    if (summary := overview(data, allow_heavy=True)) is None:
         names = ", ".join(map(str, data.data_vars))
         raise InputError(f"There is no rain over time to inspect; the file holds {names}.")
     facts = summary.facts()
@@ -49,7 +49,7 @@ def inspect(
     print(f"\n{text_bars(summary)}")
     # Faults belong to gauges. To look for them in a grid would read all of it.
     if summary.cells == 1 or not any(array.chunks for array in data.data_vars.values()):
-        warn_of_faults(normalise_rain(data, daily=None))
+        warn_of_faults(normalise_rain(data, daily=None, allow_heavy=True))
     if plot is not None:
         save_figure(lambda _: plot_record(summary, data.attrs), data, plot, overwrite)
         print(f"Wrote {plot}")

@@ -350,22 +350,22 @@ class _WideHeader(NamedTuple):
 
 def _find_wide_header(lines: list[str]) -> _WideHeader | None:
     """The line that lists the steps of a day, the days of a month or the months of a year."""
-    numeric = 0
+    numeric_lines = 0
     for number, line in enumerate(lines):
-        if (numeric := numeric + line.lstrip(' "')[:1].isdigit()) > 20:
+        if line.lstrip(' "')[:1].isdigit():
+            numeric_lines += 1
+        if numeric_lines > 20:
             break  # These are rows already.
         for separator in SEPARATORS:
             cells = split_line(line.lower().lstrip("# "), separator)
             cells = [cell.removesuffix(".0") for cell in cells]
             if any(map(is_date, cells[:3])):
                 continue
-            if len(cells) > 4 and (
-                found := _read_labels([_UNITS_IN_BRACKETS.sub("", cell) for cell in cells])
-            ):
+            bare = [_UNITS_IN_BRACKETS.sub("", cell) for cell in cells]
+            if len(cells) > 4 and (found := _read_labels(bare)):
                 units = {match[0] for cell in cells if (match := _UNITS_IN_BRACKETS.search(cell))}
-                return _WideHeader(
-                    number, separator, *found, units.pop() if len(units) == 1 else ""
-                )
+                common_units = units.pop() if len(units) == 1 else ""
+                return _WideHeader(number, separator, *found, common_units)
     return None
 
 

@@ -244,7 +244,7 @@ def _refuse_wet_only(rows: Rows, options: ReadOptions) -> None:
             f"{rows.label} seems to be a running total with a row only when it rains. Pass "
             "running_total=True, wet_only=True and a step such as step='5min'."
         )
-    is_sub_daily = step < 80_000
+    is_sub_daily = step < 22 * 3600
     if rows.service.columns and wet < 0.5:  # The service does list dry steps.
         if absent > 0.5:
             cause = f"{rows.label} lacks {absent:.0%} of its steps, which count as missing."
@@ -339,6 +339,7 @@ def _sum_wet_rows(tables: list[Rows], options: ReadOptions) -> list[Rows]:
     step = _choose_step(seconds, first, options) or DAY
     share_stamps = any((np.diff(rows.seconds) == 0).any() for rows in files)
     gaps = _find_gaps(seconds)
+    # Tips fall at any minute or second, while wet steps keep to their grid.
     uneven = _count_off_steps(seconds, step, 6 * step) or (gaps < 48 * step).any()
     are_tips = uneven and (np.gcd.reduce(gaps) <= 60 or (seconds % 60).any())
     if not options.running_total and _keeps_rising(rain):
