@@ -1,5 +1,6 @@
 """xcascade design"""
 
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,7 +8,6 @@ from typer import Argument, Option
 
 from xcascade.cli import options as o
 from xcascade.cli.inputs import ReadingOptions
-from xcascade.cli.results import print_depths
 from xcascade.cli.scheduler import SchedulerOptions
 
 if TYPE_CHECKING:
@@ -15,17 +15,26 @@ if TYPE_CHECKING:
 
 
 def design(
-    runs: Annotated[
-        list[str],
-        Argument(metavar="RUNS...", help="Daily climate runs: folders, files or a catalog."),
-    ],
     gauge: Annotated[
         list[str], Option(help="Observed rain: 5 to 15 min, hourly, or daily with --present.")
     ],
     output: Annotated[Path, Option("--output", "-o", help="The folder to write.")],
     reading: ReadingOptions,
     running: SchedulerOptions,
+    runs: Annotated[
+        list[str] | None,
+        Argument(metavar="[RUNS]...", help="Daily climate runs: folders, files or a catalog."),
+    ] = None,
     temperature: o.Temperature = None,
+    warming: Annotated[
+        list[str] | None, Option(help="In place of runs: the local warming in K, such as 2,3.")
+    ] = None,
+    allowances: Annotated[
+        list[str] | None, Option(help="Percentiles of the change to design with.  [default: 50,90]")
+    ] = None,
+    series: Annotated[
+        bool, Option("--series", help="Also write long series, today's and each allowance's.")
+    ] = False,
     params: Annotated[
         str | None,
         Option("--params", "-p", help="A file of `fit`, or central_europe, in place of a new fit."),
@@ -34,6 +43,18 @@ def design(
         list[str] | None,
         Option(help="Today's table: KOSTRA, NOAA, BoM, ECCC or CSV.  [default: the gauge's]"),
     ] = None,
+    windows: Annotated[
+        str | None,
+        Option(
+            help="Of --present, for a daily gauge: sliding, fixed or a step.  [default: sliding]"
+        ),
+    ] = None,
+    method: Annotated[
+        str, Option(help="Of the gauge's table: smooth, peaks, koutsoyiannis, gumbel or gev.")
+    ] = "smooth",
+    no_screen: Annotated[
+        bool, Option("--no-screen", help="Keep the values that screening would leave out.")
+    ] = False,
     near: Annotated[
         str | None, Option(metavar="LAT,LON", help="The site.  [default: the gauge's place]")
     ] = None,
@@ -42,7 +63,7 @@ def design(
     ] = None,
     periods: o.Periods = None,
     reference: Annotated[
-        str | None, Option(help="The years to compare with.  [default: 30 like today's table's]")
+        str | None, Option(help="The years to compare with.  [default: those of today's table]")
     ] = None,
     durations: Annotated[
         list[str] | None, Option(help="Such as 15min,1h.  [default: the table's, or 5 min to 72 h]")
@@ -67,34 +88,43 @@ def design(
     samples: o.Samples = 30,
     seed: o.Seed = 0,
     title: Annotated[str | None, Option(help="Of the report and the workbook.")] = None,
+    project: Annotated[str | None, Option(help="For the head of the report.")] = None,
+    author: Annotated[str | None, Option(help="For the head of the report.")] = None,
     overwrite: Annotated[
         bool, Option("--overwrite", help="Replace earlier results in the folder.")
     ] = False,
 ) -> None:
-    """Make a future design table, SWMM storms and a report for one place.
+    """Make allowances, design tables, SWMM storms and a report for one place.
 
-    Learns from the gauge how a day's rain is spread, applies that to the climate runs, and
-    multiplies today's table by their change. Writes report.html, design.xlsx, results.nc and
-    storm_*.dat.
+    Learns from the gauge how a day's rain is spread, applies that to the climate runs or to a
+    stated warming, and multiplies today's table by the change. Writes report.html, design.xlsx,
+    results.nc and storm_*.dat.
 
     \b
     Examples:
-      xcascade design cordex/ --gauge gauge.csv -t temperature.nc --near 51.0,10.0 -o study
+      xcascade design --gauge gauge.csv -t temperature.nc --near 51.0,10.0 --warming 2,3 -o study
+      xcascade design cordex/ --gauge gauge.csv -t temperature.nc --near 51,10 --series -o study
       xcascade design cordex/ --gauge daily.nc -t temperature.nc --present kostra/ \\
           --periods far=2071-2100,two=+2K --storm-durations 1h,2h -o study
     """
-    from xcascade.products.design import REPORT, WORKBOOK, run_design
-    from xcascade.products.study.request import Journal, Request, checked_place
+    from xcascade.products.design import REPORT, RESULTS, WORKBOOK, run_design
+    from xcascade.products.study.request import Journal, Request, check_place
 
     request = Request(
-        runs=runs,
+        runs=runs or None,
         gauge=gauge,
         temperature=temperature or None,
+        warming=_one_or_all(o.listed(warming)),
+        allowances=_one_or_all(o.listed(allowances, "50,90")),
+        series=series,
         params=params,
         present=_one_or_all(present),
-        near=None if near is None else checked_place(near.split(",")),
+        windows=windows,
+        method=method,
+        screen=not no_screen,
+        near=None if near is None else check_place(near.split(",")),
         select=dict(pair.partition("=")[::2] for pair in select or []),
-        periods=o.named_periods(periods),
+        periods=o.named_periods(periods) if periods else None,
         reference=None if reference is None else o.years(reference),
         durations=_one_or_all(o.listed(durations)),
         return_periods=_one_or_all(o.listed(return_periods)),
@@ -107,29 +137,51 @@ def design(
         samples=samples,
         seed=seed,
         title=title,
+        project=project,
+        author=author,
         read_options=reading.hints(),
     )
     with running:
         journal = Journal(running.progress, lambda line: print(line, flush=True))
         study = run_design(request, output, overwrite, journal)
-    _print(study)
-    storms = sum(len(storm.files) for storm in study.storms)
-    print(f"Wrote {output / REPORT}, {WORKBOOK}, results.nc and {storms} SWMM storms")
+    _print_answer(study)
+    written = [str(output / REPORT), WORKBOOK, RESULTS]
+    if study.series is not None:
+        written.append(f"{len(study.series.series)} series")
+    print(f"Wrote {', '.join(written)} and {len(study.storms)} SWMM storms")
 
 
 def _one_or_all(items: list[str] | None) -> str | list[str] | None:
     return items[0] if items and len(items) == 1 else items or None
 
 
-def _print(study: "Study") -> None:
-    """The main rows and columns of today's table and of the future ones."""
-    from xcascade.products.design_table import ENDS
-    from xcascade.products.study.parts import main_part
+def _print_answer(study: "Study") -> None:
+    """The main durations at one return period: today, and under each allowance."""
+    import pandas as pd
 
-    main = main_part(study.results)
-    today = main[[f"present_depth{end}" for end in ENDS]].drop_attrs(deep=False)
-    today = today.rename({f"present_depth{end}": f"depth{end}" for end in ENDS})
-    print(f"\n{study.plan.route.sentence()}\nToday, from {main.attrs['present']}.", end="")
-    print_depths(today.assign_attrs(title=main.title))
-    print(f"In the future, with the runs' median change from {main.attrs['reference']}.", end="")
-    print_depths(main)
+    from xcascade.cf.durations import format_duration
+    from xcascade.products.design_table import format_axis_value
+    from xcascade.products.report import wording
+    from xcascade.products.study import future, sewer_rain
+
+    results, years = study.results, future.find_headline(study.results)["return_period"]
+    main = results.sel(duration=future.select_main(results)["duration"].values, return_period=years)
+    rows = {"Today": [f"{depth:.1f}" for depth in main["present_depth"].values]}
+    for case in sewer_rain.list_cases(main):
+        depths, factors = (case.results[f"allowance_{name}"].values for name in ("depth", "factor"))
+        rows[case.label] = [f"{d:.1f} ({f:.2f})" for d, f in zip(depths, factors, strict=True)]
+    columns = [
+        format_duration(int(duration)) + (" (derived)" if is_derived else "")
+        for duration, is_derived in main["derived"].to_series().items()
+    ]
+    sentences = [
+        study.plan.route.describe(),
+        wording.describe_screening(study),
+        f"Today's depths are from {results.attrs['present']}.",
+        wording.describe_future(study),
+    ]
+    print("", *(textwrap.fill(sentence, 100) for sentence in sentences), sep="\n")
+    synthetic = " (synthetic data)" if "synthetic" in results.attrs else ""
+    period = format_axis_value("return_period", years)
+    print(f"\nDepth in mm for {period}, with the allowance's factor{synthetic}:")
+    print(pd.DataFrame(rows, columns).T.to_string().replace(" nan", "   -"), end="\n\n")

@@ -1,13 +1,9 @@
-"""The observed rain and temperature of a study.
-
-Narrowing a record or a run down to one place.
-
-How a study comes by its cascade, which depends on the step of the gauge.
-"""
+"""The gauge of a study: its place, its record, and the cascade that goes with its step."""
 
 import os
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import lcm
 from pathlib import Path
@@ -24,21 +20,44 @@ from xcascade.cf.series import Hints, Series, normalise_rain, rain_attrs
 from xcascade.cf.time_axis import DAY
 from xcascade.disaggregation.disaggregate import disaggregate
 from xcascade.disaggregation.fit import fit
-from xcascade.errors import InputError
-from xcascade.extremes.change import Span
+from xcascade.errors import (
+    DoubtfulResultWarning,
+    FaultyRecordWarning,
+    IncompleteDataWarning,
+    InputError,
+    UnsuitableParametersWarning,
+    warn,
+)
+from xcascade.extremes.change import Span, extreme_change
+from xcascade.extremes.frequency import Frequency
 from xcascade.generators.parameters import Parameters, load_parameters
 from xcascade.generators.ready import READY, RouteError, route_error
 from xcascade.io.overview import overview
 from xcascade.io.read import read
+from xcascade.prepare.change_factors import apply_warming
 from xcascade.prepare.daily_temperature import temperature_for
-from xcascade.products.study.request import Journal, Place, Request, names_of
+from xcascade.prepare.screening import FlaggedStretch, list_flagged, screen, warn_of_faults
+from xcascade.products.study.request import (
+    Journal,
+    Place,
+    Request,
+    ignore_input_warnings,
+    names_of,
+)
 from xcascade.products.table_match import match_table
 
-# Within so many km, one place's climate may stand for another's.
-NEARBY = 50.0
+# In minutes. Finer records are summed to the usual step. Those over the coarsest are split.
+_USUAL_STEP, _COARSEST_STEP = 5, 15
+_SPLIT_STEPS = (60, 180, 360, DAY)
+# In years with rain and temperature: to fit on some and test on others, and to trust a slope.
+_FEWEST_YEARS, _ADVISED_YEARS = 2, 8
+_MOST_NAMED = 5  # places or dates in one message
 
 
-def place_of(data: xr.Dataset | xr.DataArray) -> Place | None:
+# Places
+
+
+def find_place(data: xr.Dataset | xr.DataArray) -> Place | None:
     """The latitude and longitude of data of one place, if it has them."""
     if (pair := lat_lon(data)) is None:
         return None
@@ -46,72 +65,87 @@ def place_of(data: xr.Dataset | xr.DataArray) -> Place | None:
     return (lat, (lon + 180) % 360 - 180) if np.isfinite(lat + lon) else None
 
 
-def km_between(one: Place | None, other: Place | None) -> float | None:
-    if one is None or other is None:
+def measure_km(first: Place | None, second: Place | None) -> float | None:
+    """The distance between two places, if both are known."""
+    if first is None or second is None:
         return None
-    return float(great_circle_km(unit_vectors(*np.array(one)), unit_vectors(*np.array(other))))
+    return float(great_circle_km(unit_vectors(*np.array(first)), unit_vectors(*np.array(second))))
 
 
-def written(place: Place) -> str:
+def format_place(place: Place) -> str:
+    """As "51.16° N, 14.95° E"."""
     lat, lon = place
-    return f"{abs(lat):.2f}° {'NS'[lat < 0]}, {abs(lon):.2f}° {'EW'[lon < 0]}"
+    return f"{abs(lat):.2f}° {'S' if lat < 0 else 'N'}, {abs(lon):.2f}° {'W' if lon < 0 else 'E'}"
 
 
-def at_one_place(
+def select_place(
     data: xr.Dataset, dims: list[str], labels: Mapping[str, str], near: Place | None, what: str
 ) -> xr.Dataset:
-    """`data` by its `labels`; if one of `dims` is then still longer than 1, the nearest cell."""
+    """`data` by its `labels`. If one of `dims` is then still longer than 1, the cell `near`."""
     for name, label in labels.items():
         data = select_labels(data, name, label)
-    if not (many := [dim for dim in dims if data.sizes[dim] > 1]):
+    if not (long_dims := [dim for dim in dims if data.sizes[dim] > 1]):
         return data
-    some = ", ".join(map(str, data[many[0]].values[:5])) + ", ..." * (data.sizes[many[0]] > 5)
-    remedy = f"--select {many[0]}=LABEL, one of {some}"
+    dim = long_dims[0]
+    remedy = f"select={{'{dim}': 'LABEL'}}, one of {_name_some(data[dim].values)}"
     if near is None or lat_lon(data) is None:
-        remedy += ", or --near LAT,LON" * (lat_lon(data) is not None)
+        if lat_lon(data) is not None:
+            remedy += ", or near=(LAT, LON)"
         raise InputError(f"There are several places in {what}. Choose one with {remedy}.")
     try:
         data = select_nearest(data, [near])
     except InputError as error:
         raise InputError(
-            f"No place in {what} lies at {written(near)}. {error} To use one regardless, name "
-            f"it with {remedy}."
+            f"No place in {what} lies at {format_place(near)}. {error} To use one regardless, "
+            f"name it with {remedy}."
         ) from None
-    return at_one_place(data, [dim for dim in dims if dim in data.dims], {}, None, what)
+    return select_place(data, [dim for dim in dims if dim in data.dims], {}, None, what)
 
 
-# A year with less valid time may well have lost its maximum.
-_FULL_YEAR = 0.8
+def _name_some(labels: Any) -> str:
+    names = ", ".join(map(str, labels[:_MOST_NAMED]))
+    return f"{names}, ..." if len(labels) > _MOST_NAMED else names
+
+
+# The record
 
 
 @dataclass(frozen=True)
 class Gauge:
-    """One series of each, in memory and on the same days."""
+    """One series of rain and one of daily temperature, in memory and on the same days.
+
+    Attributes:
+        rain: In mm per step. What screening left out is missing.
+        temperature: In °C.
+        place: None if neither the record nor the user names it.
+        facts: What was read, by label, for the report.
+        selected: The names of `select=` that the record has.
+        temperature_files: Where the temperature came from.
+        screened_out: What screening left out; None if it was turned off.
+    """
 
     rain: Series
     temperature: Series
     place: Place | None
     facts: dict[str, str]
-    # Names of --select that the record has.
     selected: tuple[str, ...]
-    temperature_from: str
+    temperature_files: str
+    screened_out: list[FlaggedStretch] | None
 
     @property
     def step(self) -> int:
         return self.rain.axis.step
 
     @property
-    def full_years(self) -> np.ndarray:
-        """The calendar years that have an annual maximum."""
-        axis = self.rain.axis
-        valid = np.isfinite(self.rain.data.values).reshape(axis.days, -1).mean(axis=1)
-        days = np.bincount(axis.years(), valid)
-        return np.flatnonzero(days >= _FULL_YEAR * axis.year_length)
+    def predictor(self) -> str:
+        """The kind of temperature: "tas", "tasmin" or "tasmax"."""
+        return str(self.temperature.data.name)
 
     @property
     def paired_days(self) -> np.ndarray:
         """Which days have a temperature and all their rain."""
-        return np.isfinite(self.summed(DAY)["pr"].values + self.temperature.data.values)
+        steps = self.rain.data.values.reshape(self.rain.axis.days, -1)
+        return np.isfinite(steps.sum(axis=1) + self.temperature.data.values)
 
     @property
     def paired_years(self) -> float:
@@ -129,15 +163,24 @@ class Gauge:
         sums = steps.sum(axis=2, dtype=float).astype(np.float32)
         if days is not None:
             sums[~days] = np.nan
-        return self._dataset("pr", sums.ravel(), rain_attrs(axis, None), axis.stamps())
+        return self._label("pr", sums.ravel(), rain_attrs(axis, None), axis.stamps())
 
-    def warmth(self) -> xr.Dataset:
-        data, axis = self.temperature.data, replace(self.temperature.axis, day_start=0)
-        warmth = self._dataset(str(data.name), data.values, {"units": "degC"}, axis.stamps())
-        warmth.encoding[READ_FROM] = self.temperature_from
-        return warmth
+    def label_temperature(self) -> xr.Dataset:
+        """The temperature as a Dataset on calendar days."""
+        time = replace(self.temperature.axis, day_start=0).stamps()
+        data = self._label(self.predictor, self.temperature.data.values, {"units": "degC"}, time)
+        data.encoding[READ_FROM] = self.temperature_files
+        return data
 
-    def _dataset(
+    def label_days(self) -> xr.Dataset:
+        """Daily rain and temperature in one Dataset, from the first paired day to the last."""
+        paired = self.paired_days
+        days = self.summed(DAY, paired)
+        days[self.predictor] = "time", self.temperature.data.values, {"units": "degC"}
+        first, last = np.flatnonzero(paired)[[0, -1]]
+        return days.isel(time=slice(first, last + 1))
+
+    def _label(
         self, name: str, values: np.ndarray, attrs: dict[str, str], time: xr.Variable
     ) -> xr.Dataset:
         place = dict(zip(("lat", "lon"), self.place or (), strict=False))
@@ -148,65 +191,75 @@ class Gauge:
 
 
 def read_gauge(request: Request, predictor: str | None, journal: Journal) -> Gauge:
-    options = dict(request.read_options)
-    data, hints = _opened(request.gauge, options, "gauge")
+    """Read the rain at one place, screen it, and put the temperature beside it."""
+    data, hints = _open(request.gauge, dict(request.read_options), "gauge")
     array = find_rain(data, hints.variable)
-    clock = array[find_time(array, "The gauge")].dims[0]
-    dims = [str(dim) for dim in array.dims if dim != clock]
+    time_dim = array[find_time(array, "The gauge")].dims[0]
+    dims = [str(dim) for dim in array.dims if dim != time_dim]
     labels = {k: v for k, v in request.select.items() if k in data.dims or k in data.coords}
-    own = at_one_place(data, dims, labels, request.near, "the gauge's record")
-    own = own.squeeze([dim for dim in own.dims if own.sizes[dim] == 1]).compute()
-    own.encoding = data.encoding
-    if (place := place_of(own)) is None and (place := request.near) is not None:
-        own = own.assign_coords(lat=place[0], lon=place[1])
-        journal.assumed.append(f"The gauge has no coordinates and is put at {written(place)}.")
-    series = normalise_rain(own, hints, daily=None)
-    seen = overview(own, hints)
-    assert seen is not None
-    journal.say(f"Read {seen.line()}")
-    journal.assumed += seen.assumptions
+    record = select_place(data, dims, labels, request.near, "the gauge's record")
+    record = record.squeeze([dim for dim in record.dims if record.sizes[dim] == 1]).compute()
+    record.encoding = data.encoding
+    if (place := find_place(record)) is None and (place := request.near) is not None:
+        record = record.assign_coords(lat=place[0], lon=place[1])
+        journal.assumed.append(f"The gauge has no coordinates and is put at {format_place(place)}.")
+    rain, summary = normalise_rain(record, hints, daily=None), overview(record, hints)
+    assert summary is not None
+    journal.say(f"Read {summary.line()}")
+    journal.assumed += summary.assumptions
+
+    screened_out = None
+    if request.screen:
+        screened_out = list_flagged(record, hints=hints)
+        rain = rain.with_values(screen(record, hints=hints)["pr"].values)
+        _warn_of_screening(screened_out)
+    else:
+        warn_of_faults(rain)
 
     if request.temperature is not None:
-        units = {"temperature_units": options.get("temperature_units")}
-        source, own_hints = _opened(request.temperature, units, "temperature")
-        journal.assumed += source.encoding.get("assumptions", ())
-        for name in labels.keys() & {*source.dims, *source.coords}:
-            source = at_one_place(source, [], {name: labels[name]}, None, "the temperature")
-    elif temperature_kinds(own):
-        source, own_hints = own, hints
+        source, temperature_hints = _open_temperature(request, labels, journal)
+    elif temperature_kinds(record):
+        source, temperature_hints = record, hints
     else:
         raise InputError(
             "The gauge's record holds no temperature, and the change with warming is learnt from "
-            "it. Give the daily temperature of the same years with --temperature (-t)."
+            "it. Give the daily temperature of the same years with temperature=."
         )
-    warmth = temperature_for(series, source, predictor, own_hints)
-    warmth = warmth.with_values(np.asarray(warmth.data.data))
-    origin = file_names(names_of(request.temperature) or names_of(request.gauge))
-    gauge = Gauge(series, warmth, place, seen.facts(), tuple(labels), origin)
+    temperature = temperature_for(rain, source, predictor, temperature_hints)
+    temperature = temperature.with_values(np.asarray(temperature.data.data))
+    files = file_names(names_of(request.temperature) or names_of(request.gauge))
+    facts = {k: v for k, v in summary.facts().items() if k not in ("Series", "Doubtful")}
+    gauge = Gauge(rain, temperature, place, facts, tuple(labels), files, screened_out)
     if not gauge.paired_days.any():
         raise InputError(
             "No complete day of the gauge has a temperature. Give the temperature of the same "
-            "years; if the record lists only wet steps, read it with wet_only=true."
+            "years; if the record lists only wet steps, read it with wet_only=True."
         )
-    # The report goes to others: it names files as they were given, and only what was used.
-    unused = re.compile(rf"The temperature is '(?!{warmth.data.name}')tas(min|max)?'")
-    here = f" {Path.cwd()}{os.sep}"
-    journal.assumed = [t.replace(here, " ") for t in journal.assumed if not unused.match(t)]
-    del gauge.facts["Series"]
-    gauge.facts["Place"] = "not known" if place is None else written(place)
-    gauge.facts["Temperature"] = (
-        f"{origin}: {warmth.data.name}, "
-        f"{np.nanmean(warmth.data.values):.1f} °C on average, on {gauge.paired_years:.1f} years "
-        "of complete days"
+    facts["Period"] = re.sub(r", (standard|proleptic_gregorian) calendar", "", facts["Period"])
+    facts["Place"] = "not known" if place is None else format_place(place)
+    facts["Temperature"] = (
+        f"{files}: {np.nanmean(temperature.data.values):.1f} °C on average, on "
+        f"{gauge.paired_years:.1f} years of complete days"
     )
+    journal.assumed = _reword_for_report(journal.assumed, gauge.predictor)
     return gauge
 
 
-def _opened(source: Any, options: dict[str, Any], name: str) -> tuple[xr.Dataset, Hints]:
-    """The data, and what has yet to be said about it."""
+def _reword_for_report(assumptions: list[str], predictor: str) -> list[str]:
+    """The readers' assumptions, without home folder, unused temperatures and hints at keywords."""
+    unused = re.compile(rf"The temperature is '(?!{predictor}')tas(min|max)?'")
+    here = f" {Path.cwd()}{os.sep}"
+    return [
+        re.sub(r";[^;]*\w=.*", ".", text.replace(here, " "))
+        for text in assumptions
+        if not unused.match(text)
+    ]
+
+
+def _open(source: Any, options: dict[str, Any], name: str) -> tuple[xr.Dataset, Hints]:
+    """The data, and the hints that have yet to be applied to it."""
     if isinstance(source, xr.DataArray):
-        usual = "pr" if name == "gauge" else "tas"
-        source = source.to_dataset(name=source.name or usual)
+        source = source.to_dataset(name=source.name or ("pr" if name == "gauge" else "tas"))
     if not isinstance(source, xr.Dataset):
         return read(source, **options), Hints()
     if others := [option for option in options if option not in Hints.__annotations__]:
@@ -214,21 +267,47 @@ def _opened(source: Any, options: dict[str, Any], name: str) -> tuple[xr.Dataset
     return source, Hints(**options)
 
 
-# In minutes. Finer records are summed to the usual step; coarser ones are split.
-_USUAL_STEP, _COARSEST = 5, 15
-_SPLIT_STEPS = (60, 180, 360, DAY)
-# In years with rain and temperature: to fit on some and test on others, and to trust a slope.
-_FEWEST_YEARS, _ADVISED_YEARS = 2, 8
+def _open_temperature(
+    request: Request, labels: dict[str, str], journal: Journal
+) -> tuple[xr.Dataset, Hints]:
+    units = {"temperature_units": request.read_options.get("temperature_units")}
+    source, hints = _open(request.temperature, units, "temperature")
+    journal.assumed += source.encoding.get("assumptions", ())
+    for name in labels.keys() & {*source.dims, *source.coords}:
+        source = select_labels(source, name, labels[name])
+    return source, hints
+
+
+def _warn_of_screening(stretches: list[FlaggedStretch]) -> None:
+    for description in dict.fromkeys(stretch.description for stretch in stretches):
+        alike = [stretch for stretch in stretches if stretch.description == description]
+        alike.sort(key=lambda stretch: (-stretch.mm, -stretch.days))
+        warn(
+            f"Screening left out {description}: {_name_some(alike)}.",
+            "If these values are true, pass screen=False.",
+            kind=IncompleteDataWarning,
+        )
+
+
+# The cascade
 
 
 @dataclass(frozen=True)
 class Route:
-    """`name` is "fine", "hourly", "table" (a daily record with one) or "daily" (without)."""
+    """How a study comes by its cascade, which depends on the step of the gauge.
+
+    Attributes:
+        name: "fine", "hourly", "table" (a daily record with one) or "daily" (without).
+        gauge_step: The minutes that the record is summed to.
+        step: The minutes of the simulated rain.
+        given: The parameters, or None if they are fitted on the gauge.
+        origin: Where the parameters come from, in words.
+    """
 
     name: str
-    gauge_step: int  # that the record is summed to
-    step: int  # of the simulated rain
-    given: Parameters | None  # None where they are fitted on the gauge
+    gauge_step: int
+    step: int
+    given: Parameters | None
     origin: str
 
     @property
@@ -243,7 +322,8 @@ class Route:
             return None
         return route_error(f"{self.gauge_step // 60}h" if self.name == "hourly" else self.name)
 
-    def sentence(self) -> str:
+    def describe(self) -> str:
+        """The route in a sentence."""
         record = f"a gauge with steps of {format_duration(self.gauge_step)}"
         return {
             "fine": f"Fine gauge: {record}, and a cascade {self.origin}.",
@@ -252,13 +332,19 @@ class Route:
             "daily": f"Daily record alone, split by a cascade {self.origin}.",
         }[self.name]
 
-    def parameters(self, gauge: Gauge, table: xr.DataArray | None) -> xr.Dataset:
-        if self.given is None:
-            return fit(gauge.summed(self.step), temperature=gauge.warmth(), generator="adaptive")
-        if self.name == "table":
-            assert table is not None
-            daily = gauge.summed(DAY)
-            return match_table(daily, self.given.dataset, table, temperature=gauge.warmth())
+    def find_parameters(
+        self, gauge: Gauge, table: xr.DataArray | None, windows: str | None = None
+    ) -> xr.Dataset:
+        """Fit them, match the given ones to the official `table`, or take them as they are."""
+        temperature = gauge.label_temperature()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FaultyRecordWarning)  # Reading has warned of those.
+            if self.given is None:
+                return fit(gauge.summed(self.step), temperature=temperature, generator="adaptive")
+            if self.name == "table":
+                assert table is not None
+                days, start = gauge.summed(DAY), self.given.dataset
+                return match_table(days, start, table, temperature=temperature, windows=windows)
         return self.given.dataset
 
     def fine_rain(self, gauge: Gauge, params: xr.Dataset, samples: int, seed: int) -> xr.Dataset:
@@ -266,63 +352,149 @@ class Route:
         record = gauge.summed(self.gauge_step)
         if self.name == "fine":
             return record
-        return split(record, gauge, params, step=self.step, samples=samples, seed=seed)
+        return self.split(record, gauge, params, samples, seed)
+
+    def split(
+        self, record: xr.Dataset, gauge: Gauge, params: xr.Dataset, samples: int, seed: int
+    ) -> xr.Dataset:
+        """Split the gauge's `record`. It is lazy, so that only a few samples are held at a time."""
+        has_predictor = load_parameters(params).generator.predictor is not None
+        temperature = gauge.label_temperature() if has_predictor else None
+        options: dict[str, Any] = {"step": self.step, "samples": samples, "seed": seed}
+        return disaggregate(record.chunk(), params, temperature=temperature, **options)
 
 
-def split(record: xr.Dataset, gauge: Gauge, params: xr.Dataset, **options: int) -> xr.Dataset:
-    """Lazy, so that only a few samples are held at a time."""
-    warmth = gauge.warmth() if load_parameters(params).generator.predictor else None
-    return disaggregate(record.chunk(), params, temperature=warmth, **options)  # type: ignore[arg-type]
-
-
-def route_of(gauge: Gauge, given: Parameters | None, request: Request, journal: Journal) -> Route:
-    own = _USUAL_STEP if _USUAL_STEP % gauge.step == 0 else gauge.step
-    if given is None and own <= _COARSEST:
-        _check_length(gauge, journal)
-        return Route("fine", own, own, None, "fitted on it ('adaptive')")
-    source = READY[0] if given is None else names_of(request.params)[0]
-    origin = f"with the parameters {source}"
-    params = given or load_parameters(source)
+def choose_route(
+    gauge: Gauge, given: Parameters | None, request: Request, journal: Journal
+) -> Route:
+    """Fit on a fine gauge; for a coarser one, use the `given` or the shipped parameters."""
+    gauge_step = _USUAL_STEP if _USUAL_STEP % gauge.step == 0 else gauge.step
+    if given is None and gauge_step <= _COARSEST_STEP:
+        _check_length(gauge)
+        return Route("fine", gauge_step, gauge_step, None, "fitted on it")
+    if given is None:
+        params, origin = load_parameters(READY[0]), "fitted on stations in central Europe"
+    else:
+        params, origin = given, f"with the parameters {file_names(names_of(request.params))}"
     steps = params.generator.steps()
     step = min((step for step in steps if step >= _USUAL_STEP), default=max(steps))
     if params.generator.predictor is None:
-        journal.caution(
-            "The parameters do not depend on temperature, so short rain changes only as daily "
-            "rain does. That understates the rise. Fit them with a temperature."
+        warn(
+            "The cascade does not depend on temperature, so short rain changes only as daily rain "
+            "does. That understates the rise.",
+            "Fit its parameters with temperature=.",
+            kind=UnsuitableParametersWarning,
         )
-    if own <= max(_COARSEST, step):
-        return Route("fine", own, step, params, origin)
-    coarse = next(length for length in _SPLIT_STEPS if length % own == 0)
-    if coarse != own:
+    if gauge_step <= max(_COARSEST_STEP, step):
+        return Route("fine", gauge_step, step, params, origin)
+    coarse_step = next(length for length in _SPLIT_STEPS if length % gauge_step == 0)
+    if coarse_step != gauge_step:
         journal.assumed.append(
-            f"Steps of {format_duration(own)} are summed to {format_duration(coarse)}."
+            f"Steps of {format_duration(gauge_step)} are summed to {format_duration(coarse_step)}."
         )
-    if coarse < DAY:
-        return Route("hourly", coarse, step, params, origin)
+    if coarse_step < DAY:
+        return Route("hourly", coarse_step, step, params, origin)
     if request.present is not None:
         return Route("table", DAY, step, params, origin)
     if given is None:
         raise InputError(
             "The gauge is daily, so it does not say how heavy short rain is. Give the official "
-            "design table with --present. Without one, --params central_europe gives a rough "
+            "design table with present=. Without one, params='central_europe' gives a rough "
             "estimate in that region."
         )
-    journal.caution(
+    warn(
         "Today's depths are estimated from daily rain alone, with no local measurement of short "
-        "rain. Use them as a first estimate, and give an official table before you build."
+        "rain.",
+        "Give an official table with present= before you build.",
+        kind=DoubtfulResultWarning,
+        advice="Use them as a first estimate, and get an official table before you build.",
     )
     return Route("daily", DAY, step, params, origin)
 
 
-def _check_length(gauge: Gauge, journal: Journal) -> None:
+def _check_length(gauge: Gauge) -> None:
     have = f"The gauge has {gauge.paired_years:.1f} years of complete days with a temperature"
     if gauge.paired_years < 0.95 * _FEWEST_YEARS:
         raise InputError(
             f"{have}, and learning from it takes at least {_FEWEST_YEARS}. Give a longer record "
-            "of both, or --params central_europe."
+            "of both, or params='central_europe'."
         )
     if gauge.paired_years < 0.95 * _ADVISED_YEARS:
-        journal.caution(
-            f"{have}. That is little to learn from how rain changes with warmth; compare with "
-            "--params central_europe or with those of a longer record."
+        warn(
+            f"{have}. That is little to learn from how rain changes with temperature.",
+            "Compare with params='central_europe', or with the fit of a longer record.",
+            kind=UnsuitableParametersWarning,
+            advice="Compare with a study on a longer record.",
         )
+
+
+@dataclass(frozen=True)
+class GaugeWeather:
+    """The gauge's own days, to be moved into other climates and split there.
+
+    All climates draw the same random numbers. So their depths differ by the climate, and hardly by
+    chance.
+
+    Attributes:
+        days: Today's daily rain and temperature.
+        span: Their first and last year.
+        step: The minutes that they are split into.
+        seed: Of the random numbers.
+    """
+
+    days: xr.Dataset
+    span: Span
+    step: int
+    seed: int
+
+    def warm(self, kelvins: float, daily_rate: float) -> xr.Dataset:
+        """The days so much warmer, with the heaviest `daily_rate` % per K wetter."""
+        return apply_warming(self.days, warming=kelvins, daily_rate=daily_rate)
+
+    def compare(
+        self,
+        climates: Sequence[xr.Dataset],
+        params: xr.Dataset,
+        labels: Mapping[str, Any],
+        samples: int | range,
+    ) -> xr.Dataset:
+        """How the design depths of each of `climates` differ from today's.
+
+        Returns:
+            Over `climate`: `log_factor`, at the durations and return periods of `labels`, and
+            `too_warm`, the share of the rain on days warmer than the cascade has learnt from.
+        """
+        every = [self.days, *climates]
+        stacked = self.days.assign(
+            {
+                name: xr.Variable.concat([days[name].variable for days in every], "scenario")
+                for name in self.days
+            }
+        )
+        # Scenarios of one cell share their random numbers.
+        stacked = stacked.assign_coords(scenario=[str(number) for number in range(len(every))])
+        with ignore_input_warnings():
+            levels = extreme_change(
+                stacked,
+                params,
+                reference=self.span,
+                periods={"all": self.span},
+                frequency=Frequency.of(labels["duration"], labels["return_period"]),
+                samples=samples,
+                seed=self.seed,
+                step=self.step,
+                min_years=0,
+            )
+        levels = levels.isel(period=0).reset_coords(drop=True).drop_vars("scenario")
+        today, changed = levels.isel(scenario=0), levels.isel(scenario=slice(1, None))
+        ratio = changed["depth"] / today["depth"]
+        found = {"log_factor": np.log(ratio.where(ratio > 0)), "too_warm": changed["too_warm"]}
+        return xr.Dataset(found).rename(scenario="climate")
+
+    def split(self, days: xr.Dataset, params: xr.Dataset, sample: int) -> xr.Dataset:
+        """One fine series of `days`, the same as `compare` looks at for that `sample`."""
+        with ignore_input_warnings():
+            fine = disaggregate(
+                days, params, samples=range(sample, sample + 1), seed=self.seed, step=self.step
+            )
+        return fine.squeeze("sample")

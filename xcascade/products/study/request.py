@@ -1,7 +1,4 @@
-"""What a design study is asked for, and the command that asks for it again.
-
-What a study tells its user while it runs, and keeps for the report.
-"""
+"""What a design study is asked for, and the journal of what it has to tell its user."""
 
 import inspect
 import os
@@ -23,43 +20,68 @@ from xcascade.extremes.change import Span
 from xcascade.io.read import read
 from xcascade.products.storms import check_shape
 
-Place = tuple[float, float]
+Place = tuple[float, float]  # latitude and longitude
 
 PERIODS = {"near": (2021, 2050), "far": (2071, 2100)}
+LONGEST = 7 * 1440  # minutes, as in KOSTRA
+RAREST = 1000  # years
+
+# The least and the largest value of each list of numbers, and how the list is explained.
+_NUMBER_LISTS = {
+    "return_periods": (1, RAREST, "years", "[2, 10]"),
+    "storm_return_periods": (1, RAREST, "years", "[2, 10]"),
+    "allowances": (1, 99, "percentiles", "[50, 90]"),
+    "warming": (0, 10, "kelvins", "[2, 3]"),
+}
+# How many values a list may have. Each allowance and each warming brings tables and files.
+_MOST_VALUES = {"allowances": 4, "warming": 8}
 _MOST_LABELS = 50
-LONGEST = 7 * 1440  # minutes
-_RAREST = 1000  # years
+
+# The arguments that the command line takes as one plain value.
+_PLAIN_OPTIONS = (
+    *("warming", "near", "durations", "return_periods", "method", "windows", "allowances"),
+    *("storm_durations", "storm_return_periods", "shape", "peak", "confidence", "samples"),
+    *("seed", "title", "project", "author"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The arguments of `design`, which explains them."""
+    """The arguments of `design`, which explains them. Its lists are sorted lists of numbers."""
 
-    runs: Any
+    runs: Any = None
     gauge: Any
     temperature: Any = None
     params: Any = None
     present: Any = None
     near: Place | None = None
     select: Mapping[str, Any] = field(default_factory=dict)
-    periods: Mapping[str, Span | str] = field(default_factory=PERIODS.copy)
+    periods: Mapping[str, Span | str] | None = None
     reference: Span | None = None
+    warming: Any = None
+    allowances: Any = (50, 90)
+    series: bool = False
+    screen: bool = True
+    method: str = "smooth"
+    windows: str | None = None
     durations: Any = None
     return_periods: Any = None
     storm_durations: Any = None
     storm_return_periods: Any = None
     shape: str = "euler2"
     peak: float | None = None
-    method: str | None = None
     adjust_bias: bool = True
     confidence: float = 0.9
     samples: int = 30
     seed: int = 0
     title: str | None = None
+    project: str | None = None
+    author: str | None = None
     read_options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """Refuse what can be refused without opening a file, and settle the lists."""
+        self._check_future()
         check_shape(self.shape, self.peak)
         sample_range(self.samples)
         if isinstance(self.seed, bool) or not (isinstance(self.seed, Integral) and self.seed >= 0):
@@ -68,45 +90,69 @@ class Request:
             raise InputError(f"confidence={self.confidence!r} must be from 0.5 to under 1.")
         if not isinstance(self.select, Mapping):
             raise InputError("select must name a label, like {'location': 'denmark'}.")
+        if self.windows is not None and self.present is None:
+            raise InputError("windows= describes the table of present=, which is not given.")
         known = list(inspect.signature(read).parameters)[1:]
         if unknown := [name for name in self.read_options if name not in known]:
             raise InputError(
                 f"'{unknown[0]}' is no option of design, nor of read, which has {', '.join(known)}."
             )
-        settled = {
-            "near": None if self.near is None else checked_place(self.near),
-            "select": {name: _written(label) for name, label in self.select.items()},
+        settled: dict[str, Any] = {
+            "near": None if self.near is None else check_place(self.near),
+            "select": {name: _format_value(label) for name, label in self.select.items()},
         }
-        for name in ("durations", "storm_durations", "return_periods", "storm_return_periods"):
+        if self.runs is not None and self.periods is None:
+            settled["periods"] = PERIODS
+        for name in ("durations", "storm_durations"):
             if (given := getattr(self, name)) is not None:
-                settled[name] = _labels(name, given)
+                settled[name] = _sort_durations(name, given)
+        for name in _NUMBER_LISTS:
+            if (given := getattr(self, name)) is not None or name == "allowances":
+                settled[name] = _sort_numbers(name, given)
         for name, value in settled.items():
             object.__setattr__(self, name, value)
 
-    def command(self, reference: Span, output: object) -> str:
+    def _check_future(self) -> None:
+        """The future comes either from climate runs or from a stated warming."""
+        if self.runs is None and self.warming is None:
+            raise InputError(
+                "Nothing says what the future is like. Give daily climate runs, or state the "
+                "local warming in kelvins, as in warming=[2, 3]."
+            )
+        if self.warming is None:
+            return
+        if self.runs is not None:
+            raise InputError("warming= takes the place of climate runs. Give one or the other.")
+        for name in ("periods", "reference"):
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f"{name}= chooses years of climate runs, and there are none. A stated warming "
+                    "counts from the years of today's table."
+                )
+
+    def format_command(self, reference: Span | None, output: object) -> str:
         """The command line of this request. What was passed in memory stands in <brackets>."""
         words = ["xcascade", "design", *names_of(self.runs)]
         for flag in ("gauge", "temperature", "params", "present"):
-            words += [
-                word for name in names_of(getattr(self, flag)) for word in (f"--{flag}", name)
-            ]
+            for name in names_of(getattr(self, flag)):
+                words += [f"--{flag}", name]
         for flag, pairs in (("select", self.select), ("read-option", self.read_options)):
             for name, value in pairs.items():
-                words += [f"--{flag}", f"{name}={_written(value)}"]
-        periods = [f"{name}={_years(span)}" for name, span in self.periods.items()]
-        words += ["--periods", ",".join(periods), "--reference", _years(reference)]
-        for name in _PLAIN:
-            value = getattr(self, name)
-            if name == "seed" or value != self.__dataclass_fields__[name].default:
-                words += [f"--{name.replace('_', '-')}", _written(value)]
-        words += ["--no-adjust-bias"] * (not self.adjust_bias)
+                words += [f"--{flag}", f"{name}={_format_value(value)}"]
+        if self.periods is not None and reference is not None:
+            periods = [f"{name}={format_years(span)}" for name, span in self.periods.items()]
+            words += ["--periods", ",".join(periods), "--reference", format_years(reference)]
+        for name in _PLAIN_OPTIONS:
+            value = _format_value(getattr(self, name))
+            if name == "seed" or value != _format_value(self.__dataclass_fields__[name].default):
+                words += [f"--{name.replace('_', '-')}", value]
+        switches = {
+            "--series": self.series,
+            "--no-screen": not self.screen,
+            "--no-adjust-bias": not self.adjust_bias,
+        }
+        words += [flag for flag, is_set in switches.items() if is_set]
         return shlex.join([*words, "-o", str(output)])
-
-
-_PLAIN = (
-    *("near", "durations", "return_periods", "storm_durations", "storm_return_periods"),
-    *("shape", "peak", "confidence", "samples", "seed", "title"),
-)
 
 
 def paths_of(source: Any) -> list[str]:
@@ -116,22 +162,26 @@ def paths_of(source: Any) -> list[str]:
 
 
 def names_of(source: Any) -> list[str]:
-    """The same to be shown, and so without the secrets of a URL."""
+    """The paths of an argument as they may be shown: without the secrets of a URL."""
+    if source is None:
+        return []
     names = [without_credentials(path) for path in paths_of(source)]
-    return [] if source is None else names or [f"<{type(source).__name__}>"]
+    return names or [f"<{type(source).__name__}>"]
 
 
-def _written(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return ",".join(map(_written, value))
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
-
-
-def _years(span: Span | str) -> str:
+def format_years(span: Span | str) -> str:
+    """A pair of years as "1991-2020". A warming level stays as it is."""
     return span if isinstance(span, str) else "{}-{}".format(*span)
 
 
-def checked_place(near: Any) -> Place:
+def _format_value(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ",".join(map(_format_value, value))
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def check_place(near: Any) -> Place:
+    """The latitude and longitude that the user gave."""
     try:
         lat, lon = np.array(near, float).ravel().tolist()
     except (TypeError, ValueError):
@@ -141,66 +191,82 @@ def checked_place(near: Any) -> Place:
     return lat, lon
 
 
-def _labels(name: str, given: Iterable[Any]) -> list[Any]:
-    """Minutes or years, in rising order."""
-    if name.endswith("durations"):
-        labels: list[Any] = sorted(list_minutes(given))
-        if labels[-1] > LONGEST:
-            raise InputError(f"{name} has {format_duration(labels[-1])}; the limit is 7 days.")
-    else:
-        try:
-            labels = np.unique(np.array(given, float)).tolist()
-        except (TypeError, ValueError):
-            labels = []
-        if not labels or not all(1 <= years <= _RAREST for years in labels):
-            raise InputError(f"{name}={given!r} must be years from 1 to {_RAREST}, like [2, 10].")
-    if len(labels) > _MOST_LABELS:
-        raise InputError(f"{name} lists {len(labels)} values; the limit is {_MOST_LABELS}.")
-    return labels
+def _sort_durations(name: str, given: Iterable[Any]) -> list[int]:
+    minutes = sorted(list_minutes(given))
+    if minutes[-1] > LONGEST:
+        raise InputError(f"{name} has {format_duration(minutes[-1])}; the limit is 7 days.")
+    _check_count(name, len(minutes))
+    return minutes
+
+
+def _sort_numbers(name: str, given: Any) -> list[float]:
+    least, largest, unit, example = _NUMBER_LISTS[name]
+    try:
+        numbers = np.unique(np.array(given, float)).tolist()
+    except (TypeError, ValueError):
+        numbers = []
+    if isinstance(given, bool) or not numbers or not all(least <= n <= largest for n in numbers):
+        raise InputError(
+            f"{name}={given!r} must be {unit} from {least} to {largest}, like {name}={example}."
+        )
+    _check_count(name, len(numbers))
+    return numbers
+
+
+def _check_count(name: str, count: int) -> None:
+    if count > (limit := _MOST_VALUES.get(name, _MOST_LABELS)):
+        raise InputError(f"{name} lists {count} values; the limit is {limit}.")
 
 
 @dataclass
 class Journal:
-    """Sentences by kind, each once."""
+    """What a study tells its user while it runs, and keeps for the report.
+
+    Attributes:
+        progress: Shows that the stage with this title is at work.
+        say: Prints a line.
+        assumed: What was taken for granted, in sentences for the client.
+        left_out: What could not be made, likewise.
+        warned: Each warning about the input, once.
+    """
 
     progress: Callable[[str], AbstractContextManager[Any]] = lambda _: nullcontext()
     say: Callable[[str], None] = lambda _: None
     assumed: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
-    warned: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
+    warned: list[InputWarning] = field(default_factory=list)
 
-    def caution(self, cause: str, remedy: str = "", *, advice: str = "") -> None:
-        """A warning that changes how the answer may be used, so that it stands above it."""
-        self.cautions.append(f"{cause} {remedy}".strip())
-        warn(cause, remedy, kind=DoubtfulResultWarning, advice=advice)
+    @property
+    def cautions(self) -> list[str]:
+        """The warnings that put the result in doubt, as the report's first page shows them."""
+        return [w.for_report() for w in self.warned if isinstance(w, DoubtfulResultWarning)]
 
-    def shorten(self, long: str, short: str) -> None:
-        for kept in (self.cautions, self.warned):
-            kept[:] = [text.replace(long, short) for text in kept]
+    @property
+    def remarks(self) -> list[str]:
+        """The other warnings, as the report's appendix shows them."""
+        return [w.for_report() for w in self.warned if not isinstance(w, DoubtfulResultWarning)]
 
     @contextmanager
-    def stage(self, title: str | None, about: str = "") -> Iterator[None]:
-        """Show progress. Warnings within are kept, and given once the bar is out of the way.
-
-        `about` goes before them, for a side calculation whose warnings are not the answer's.
-        """
+    def stage(self, title: str | None) -> Iterator[None]:
+        """Show progress. Warnings within are kept, and given once the bar is out of the way."""
         caught: list[warnings.WarningMessage] = []
-        known = len(self.cautions)
         bar = nullcontext() if title is None else self.progress(title)
         try:
             with warnings.catch_warnings(record=True) as caught, bar:
                 warnings.simplefilter("always", InputWarning)
                 yield
         finally:
-            for warning in {str(one.message): one for one in caught}.values():
-                text = str(warning.message)
-                if not issubclass(warning.category, InputWarning):
-                    warnings.warn(warning.message, stacklevel=3)
-                elif text in self.cautions[known:]:
-                    warn(text)
-                elif not {text, about + text} & {*self.warned, *self.cautions}:
-                    # Parameters or a table that do not suit the place put the answer in doubt.
-                    grave = not about and ("parameters" in text or "the table" in text)
-                    (self.cautions if grave else self.warned).append(about + text)
-                    warn(about + text)
+            for warning in {str(record.message): record.message for record in caught}.values():
+                if not isinstance(warning, InputWarning):
+                    warnings.warn(warning, stacklevel=3)
+                elif all(warning.cause != earlier.cause for earlier in self.warned):
+                    self.warned.append(warning)
+                    warn(warning.cause, warning.remedy, kind=type(warning), advice=warning.advice)
+
+
+@contextmanager
+def ignore_input_warnings() -> Iterator[None]:
+    """For a side calculation on input that the main one has already warned of."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)
+        yield

@@ -1,6 +1,5 @@
 """A study from beginning to end: every check first, then the work."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,223 +8,249 @@ import xarray as xr
 
 from xcascade._version import __version__
 from xcascade.cf.provenance import describe_parameters, file_names
-from xcascade.cf.time_axis import DAY
-from xcascade.ensemble.warming_levels import CREDIT, checked_periods, period_label
-from xcascade.errors import InputError, InputWarning
-from xcascade.extremes.change import Span
+from xcascade.cf.series import normalise_rain
+from xcascade.ensemble.warming_levels import CREDIT, period_label
+from xcascade.errors import DoubtfulResultWarning, InputError, warn
 from xcascade.extremes.frequency import Frequency
 from xcascade.generators.parameters import load_parameters
-from xcascade.products.design_table import AXES, DESIGN_FORMAT
-from xcascade.products.study import future, spread
-from xcascade.products.study.check import CascadeCheck, checked
+from xcascade.prepare.change_factors import check_seasons
+from xcascade.products.design_table import DESIGN_FORMAT
+from xcascade.products.study import checks, future, sewer_rain
 from xcascade.products.study.gauge import (
-    NEARBY,
     Gauge,
+    GaugeWeather,
     Route,
-    km_between,
+    choose_route,
+    measure_km,
     read_gauge,
-    route_of,
-    written,
 )
-from xcascade.products.study.parts import PUBLISHED_RATE, headline, nearest
 from xcascade.products.study.present import REACH, Present, official_table, planned
-from xcascade.products.study.request import Journal, Request, names_of
-from xcascade.products.study.runs import FEWEST_YEARS, Runs, open_runs
-from xcascade.products.study.storm_set import Storm, planned_storms, storms_of
-
-_ADVISED_RUNS = 5
-_TOO_WARM = 0.1  # of the rain
-_SIDE_SAMPLES = 15
-_LEAST_FACTOR = 0.98
+from xcascade.products.study.request import Journal, Request, format_years, names_of
+from xcascade.products.study.runs import NEARBY, ClimateRuns, open_runs
 
 
 @dataclass(frozen=True)
 class StudyPlan:
-    """Everything that is known before the work starts."""
+    """Everything that is known before the work starts. `runs` is None for a stated warming."""
 
     request: Request
     gauge: Gauge
+    weather: GaugeWeather
     route: Route
     present: Present
-    runs: Runs
-    reference: Span
+    runs: ClimateRuns | None
     storms: list[tuple[int, float]]
-    observed: dict[str, Any]  # the arguments that adjust the bias, if any
-    bias: str
 
 
 @dataclass(frozen=True)
 class Study:
+    """A finished study.
+
+    Attributes:
+        plan: Its input.
+        params: Of its cascade.
+        results: What `design` returns.
+        runs_change: The result of `ensemble_change`; None for a stated warming.
+        audit: Today's table against the gauge's storms, if the gauge can show that.
+        check: The cascade against the gauge.
+        storms: Today's, then those of each allowance.
+        series: The long series, if they were asked for.
+        journal: What the user is told.
+    """
+
     plan: StudyPlan
+    params: xr.Dataset
     results: xr.Dataset
-    storms: list[Storm]
-    check: CascadeCheck
+    runs_change: xr.Dataset | None
+    audit: xr.Dataset | None
+    check: checks.CascadeCheck
+    storms: list[sewer_rain.Storm]
+    series: sewer_rain.SeriesSet | None
     journal: Journal
 
 
 def plan_study(request: Request, journal: Journal) -> StudyPlan:
+    """Read the input, and refuse whatever would fail later."""
     given = None if request.params is None else load_parameters(request.params)
     gauge = read_gauge(request, given.generator.predictor if given else None, journal)
-    route = route_of(gauge, given, request, journal)
-    site = request.near or gauge.place
-    present = planned(official_table(request, site, journal), gauge, route, request, journal)
-    storms = planned_storms(present, request, journal)
-    predictor = route.given and route.given.generator.predictor
-    predictor = predictor or str(gauge.temperature.data.name)
-    runs = open_runs(request.runs, dict(request.select), gauge.selected, site, predictor)
-    reference = _reference(request, present, runs, journal)
-    observed, bias = _adjustment(request, gauge, runs, journal)
-    return StudyPlan(request, gauge, route, present, runs, reference, storms, observed, bias)
-
-
-def _reference(request: Request, present: Present, runs: Runs, journal: Journal) -> Span:
-    """The years that the change starts from. Earlier ones than the table's count warming twice."""
-    fitting = runs.years_like(present.span)
-    reference = fitting if request.reference is None else request.reference
-    periods = checked_periods(reference, request.periods, FEWEST_YEARS)
-    reference = int(reference[0]), int(reference[1])
-    runs.check("the reference period", reference)
-    # The years of a warming level are known only run by run.
-    for name, span in ((k, v) for k, v in periods.items() if isinstance(v, tuple)):
-        runs.check(f"the period '{name}'", span)
-        if sum(span) < sum(reference):
-            raise InputError(
-                f"The period '{name}' ({span[0]}-{span[1]}) lies before the reference period "
-                f"({reference[0]}-{reference[1]}). Choose later years, or another --reference."
-            )
-    years = "{}-{}".format(*reference)
-    if present.span is None:
-        journal.assumed.append(f"Today's table names no years and is taken to stand for {years}.")
-    elif abs(gap := (sum(present.span) - sum(reference)) / 2) > 10:
-        effect = "counted twice" if gap > 0 else "left out"
-        journal.caution(
-            "Today's table is of {}-{}, ".format(*present.span)
-            + f"but the change is counted from {years}, so about {abs(gap):.0f} years of warming "
-            f"are {effect}."
-        )
-    return reference
-
-
-def _adjustment(
-    request: Request, gauge: Gauge, runs: Runs, journal: Journal
-) -> tuple[dict[str, Any], str]:
-    km = km_between(gauge.place, runs.place)
-    if km is not None and km > NEARBY:
-        assert runs.place is not None
-        journal.caution(
-            f"The runs are for {written(runs.place)}, {km:,.0f} km from the gauge. Their change "
-            "may not be that of the gauge's place, and their bias is not adjusted. For a real "
-            "design, use a gauge, a table and runs of one place."
-        )
-    if (away := km_between(request.near, gauge.place) or 0) > NEARBY:
-        journal.caution(f"The gauge is {away:,.0f} km from the site that --near names.")
-    if km is None:
-        whose = "The runs have" if runs.place is None else "The gauge has"
-        journal.assumed.append(f"{whose} no coordinates: gauge and runs are taken for one place.")
-    years = gauge.rain.axis.years()[gauge.paired_days]
-    years = years[np.isin(years, list(set.intersection(*runs.years)))]
-    obstacles = {
-        "that was turned off": not request.adjust_bias,
-        "it is not known that gauge and runs are of one place": km is None,
-        f"the gauge is over {NEARBY:g} km from their cell": km is not None and km > NEARBY,
-        f"they share under {FEWEST_YEARS} years with the gauge's rain and temperature": (
-            years.size < 0.95 * FEWEST_YEARS * gauge.rain.axis.year_length
-        ),
-    }
-    if obstacle := next((text for text, holds in obstacles.items() if holds), None):
-        return {}, f"not adjusted, because {obstacle}"
-    span = int(years[0]), int(years[-1])
-    arguments = {"observed": (gauge.summed(DAY), gauge.warmth()), "observed_years": span}
-    return arguments, "adjusted to the gauge's {}-{} by quantile delta mapping".format(*span)
+    if (km := measure_km(request.near, gauge.place) or 0) > NEARBY:
+        warn(f"The gauge is {km:,.0f} km from the site.", kind=DoubtfulResultWarning)
+    route = choose_route(gauge, given, request, journal)
+    official = official_table(request, request.near or gauge.place, journal)
+    present = planned(official, gauge, route, request, journal, request.method)
+    storms = sewer_rain.plan_storms(present, request, journal)
+    weather = GaugeWeather(gauge.label_days(), gauge.paired_span, route.step, request.seed)
+    if request.series or request.warming is not None:
+        check_seasons(normalise_rain(weather.days, daily=True))
+    runs, climates = None, len(request.warming or ())
+    if request.runs is not None:
+        predictor = (route.given and route.given.generator.predictor) or gauge.predictor
+        runs = open_runs(request, gauge, predictor, present.span, journal)
+        climates = len({run.scenario for run in runs.members}) * len(runs.periods)
+    elif unused := [name for name in request.select if name not in gauge.selected]:
+        raise InputError(f"select= names '{unused[0]}', which the gauge's record does not have.")
+    if request.series:
+        sewer_rain.check_series_count(climates, len(request.allowances))
+    return StudyPlan(request, gauge, weather, route, present, runs, storms)
 
 
 def run_study(plan: StudyPlan, journal: Journal) -> Study:
+    """Fit the cascade, make today's table, find the change, and test all three."""
     request, gauge, route, present = plan.request, plan.gauge, plan.route, plan.present
     with journal.stage("Fitting the cascade"):
-        params = route.parameters(gauge, present.official)
+        params = route.find_parameters(gauge, present.official, request.windows)
     with journal.stage("Making today's table"):
         measured = present.depths(route, gauge, params, request)
-        margin = present.route_margin(route, request.confidence)
-    with journal.stage("Splitting the climate runs"):
-        wanted = {
-            "durations": future.simulated_durations(present.labels["duration"], route.step),
-            "return_periods": present.labels["return_period"],
-        }
-        change = _change(plan, params, request.samples, confidence=request.confidence, **wanted)
-    if change.sizes["member"] > 1:
-        journal.shorten(", ".join(change["member"].values) + ": ", "All runs: ")
-    members, median = future.factors_of(change, present.labels["duration"], request.confidence)
+        route_margin = present.route_margin(route, request.confidence)
+        today = future.widen_range(measured, route_margin)
+        if (audit := present.audit(gauge, today["depth"])) is not None:
+            audit["depth"] = today["depth"].sel(duration=audit["duration"].values)
+
+    with journal.stage("Splitting the days of the future"):
+        runs_change = _simulate_runs(plan, params, journal)
+        response = future.measure_response(plan.weather, params, checks.SIDE_SAMPLES)
+        simulated = _find_change(plan, params, runs_change, journal)
+    if simulated.centre.isnull().all():
+        causes = " ".join(warning.cause for warning in journal.warned[-3:])
+        raise InputError(
+            "No change can be found, as there are too few wet days in the reference or in the "
+            f"future. {causes} Check the rain's unit and years."
+        )
+    change = simulated.smooth(present.labels)
+    response_error = change.find_response_error(future.smooth_table(response, present.labels))
+    table = future.build_tables(
+        today, change, response_error, request.allowances, request.confidence
+    )
+    table = _label_results(table, plan, runs_change, params)
+
+    with journal.stage("Testing the cascade on the gauge"):
+        check = checks.check_cascade(route, gauge, params, request.seed)
+        ratios = checks.list_sources_in_range(
+            measured, route_margin, change, response_error, request.confidence
+        )
+        others = checks.compare_other_fits(route, gauge, plan.weather, params, check, journal)
+        for source, responses in others.items():
+            per_kelvin = future.smooth_table(xr.concat(responses, "fit") - response, present.labels)
+            ratio = xr.DataArray(np.exp(per_kelvin * change.warming))
+            ratios[source] = ratio.min("fit"), ratio.max("fit")
+        results = table.sel(present.shown)
+        headline = future.find_headline(results)
+        results = results.assign(checks.tabulate_spread(ratios, table["depth"], headline))
+        _warn_of_results(results, journal)
+
+    series = None
+    if request.series:
+        with journal.stage("Making the series"):
+            series = _build_series(plan, params, table, simulated, response)
+        results = results.assign(series.to_dataset())
+    storms = sewer_rain.build_storms(table, plan.storms, request)
+    return Study(plan, params, results, runs_change, audit, check, storms, series, journal)
+
+
+def _simulate_runs(plan: StudyPlan, params: xr.Dataset, journal: Journal) -> xr.Dataset | None:
+    if plan.runs is None:
+        return None
+    request, labels = plan.request, future.list_simulated_labels(plan.route.step)
+    change = plan.runs.simulate_change(
+        params,
+        durations=labels["duration"],
+        return_periods=labels["return_period"],
+        confidence=request.confidence,
+        samples=request.samples,
+        seed=request.seed,
+        step=plan.route.step,
+    )
     if "warming_level" in change.coords:
         journal.assumed.append(f"A warming level is global, since 1850-1900. {CREDIT}.")
-    if members["factor"].isnull().all():
-        raise InputError("No run gives a change at this place; the warnings say what they lack.")
-    today = future.with_route_error(measured, margin)
-    table = future.future_table(today, median)
-    table = table.merge(future.about_runs(change, members), compat="equals", join="exact")
-    with journal.stage("Testing the cascade on the gauge", "In the test on the gauge: "):
-        check = checked(route, gauge, params, request.seed, journal)
-
-    at = headline(table.sel(present.shown))
-    one = {
-        "durations": [nearest(wanted["durations"], at["duration"])],
-        "return_periods": [at["return_period"]],
-    }
-
-    def factor(other: xr.Dataset) -> xr.DataArray:
-        own = _change(plan, other, min(request.samples, _SIDE_SAMPLES), confidence=None, **one)
-        percent = own["change"].squeeze(AXES).reset_coords(drop=True)
-        return 1 + percent.median("member") / 100
-
-    with journal.stage("Comparing other fits"), warnings.catch_warnings():
-        # These fits are meant to be poorer, and the answer does not rest on them.
-        warnings.simplefilter("ignore", InputWarning)
-        ratios = spread.of_table(measured, margin, members, at)
-        ratios |= spread.of_refits(route, gauge, params, request.seed, factor, journal)
-    table = table.assign(spread.spread_table(ratios, table["depth"].sel(at)))
-    table = _labelled(table.transpose(..., "scenario", "period", *AXES), plan, change, params)
-    results = table.sel(present.shown)
-    _caution(results, journal)
-    return Study(plan, results, storms_of(table, plan.storms, request), check, journal)
+    return change
 
 
-def _change(plan: StudyPlan, params: xr.Dataset, samples: int, **options: Any) -> xr.Dataset:
-    return plan.runs.change(
-        params,
-        reference=plan.reference,
-        periods=plan.request.periods,
-        seed=plan.request.seed,
-        step=plan.route.step,
-        samples=samples,
-        **plan.observed,
-        **options,
+def _find_change(
+    plan: StudyPlan, params: xr.Dataset, runs_change: xr.Dataset | None, journal: Journal
+) -> future.FutureChange:
+    request = plan.request
+    if runs_change is None:
+        return future.simulate_warming(plan.weather, params, request.warming, request.samples)
+    return future.summarize_runs(runs_change, request.confidence, journal)
+
+
+def _build_series(
+    plan: StudyPlan,
+    params: xr.Dataset,
+    table: xr.Dataset,
+    simulated: future.FutureChange,
+    response: xr.DataArray,
+) -> sewer_rain.SeriesSet:
+    """The series are tuned at fixed labels, so they do not depend on the table's either."""
+    durations = [d for d in sewer_rain.TUNED_LABELS["duration"] if d % plan.route.step == 0]
+    labels = sewer_rain.TUNED_LABELS | {"duration": durations}
+    change, response = simulated.smooth(labels), future.smooth_table(response, labels)
+    allowance = change.find_allowance(table["percentile"], change.find_response_error(response))
+    targets = xr.Dataset({"allowance_factor": allowance, "warming": change.warming})
+    cases = sewer_rain.list_cases(targets.assign_coords(period_label=table["period_label"]))
+    return sewer_rain.build_series(
+        cases, plan.route, plan.gauge, plan.weather, plan.runs, params, response
     )
 
 
-def _labelled(
-    table: xr.Dataset, plan: StudyPlan, change: xr.Dataset, params: xr.Dataset
+def _warn_of_results(results: xr.Dataset, journal: Journal) -> None:
+    if results.attrs.get("synthetic"):
+        cause = "The input is synthetic: these depths are for no real place."
+        journal.warned.append(DoubtfulResultWarning(cause))
+    for scenario in results["scenario"].values:
+        for period in results["period"].values:
+            climate = results.sel(scenario=scenario, period=period)
+            if climate["factor"].isnull().all():
+                journal.left_out.append(f"{future.name_climate(climate)}: no run has data for it.")
+    checks.warn_of_weak_results(results, journal)
+
+
+def _label_results(
+    table: xr.Dataset, plan: StudyPlan, runs_change: xr.Dataset | None, params: xr.Dataset
 ) -> xr.Dataset:
-    request, present = plan.request, plan.present
-    # The factors rest on the runs' periods, and today's depths on the gauge or an agency's record.
-    years = min(float(change["years"].max()), float(change["reference_years"].max()))
-    limit = REACH * min(round(years), present.years or np.inf)
-    labels = [period_label(change, name) for name in table["period"].values]
-    table = table.assign_coords(Frequency.of(*present.labels.values()).coords()).assign_coords(
-        period_label=("period", np.array(labels, object), {"long_name": "the period in words"}),
-        extrapolated=(
+    """Add the coordinates that explain the table, and the attributes that say what made it."""
+    request, present, runs = plan.request, plan.present, plan.runs
+    if runs is None or runs_change is None:
+        period_labels = [f"{warming:g} K warmer" for warming in request.warming]
+        years_of_change = plan.gauge.paired_years
+        reference = format_years(present.span) if present.span else "the years of today's table"
+    else:
+        period_labels = [period_label(runs_change, name) for name in table["period"].values]
+        period_labels = [f"{text} globally" if text[0] == "+" else text for text in period_labels]
+        years_of_change = max(
+            float(runs_change.get("trend_years", runs_change["years"]).max()),
+            min(float(runs_change["years"].max()), float(runs_change["reference_years"].max())),
+        )
+        reference = format_years(runs.reference)
+    reach = REACH * min(round(years_of_change), present.years or np.inf)
+    site = request.near or plan.gauge.place or (runs.place if runs else None)
+    table = table.assign_coords(Frequency.of(*present.labels.values()).coords())
+    coords: dict[str, Any] = {
+        "period_label": (
+            "period",
+            np.array(period_labels, object),
+            {"long_name": "the period in words"},
+        ),
+        "extrapolated": (
             "return_period",
-            (table["return_period"].values > limit).astype(np.int8),
+            (table["return_period"].values > reach).astype(np.int8),
             {"long_name": f"1 where the return period is over {REACH} times the years of data"},
         ),
-    )
-    site = request.near or plan.gauge.place or plan.runs.place
-    table = table.assign_coords(dict(zip(("lat", "lon"), site or (), strict=False)))
-    origins = params, change, present.official
-    synthetic = plan.gauge.rain.synthetic or plan.runs.synthetic
-    synthetic |= any(o is not None and o.attrs.get("synthetic") == "yes" for o in origins)
+        "derived": (
+            "duration",
+            np.isin(table["duration"].values, present.derived).astype(np.int8),
+            {"long_name": "1 where today's depth is derived, as the gauge's steps do not show it"},
+        ),
+    }
+    table = table.assign_coords(coords | dict(zip(("lat", "lon"), site or (), strict=False)))
+
+    origins = [origin for origin in (params, present.official) if origin is not None]
+    synthetic = plan.gauge.rain.synthetic or (runs is not None and runs.synthetic)
+    synthetic |= any(origin.attrs.get("synthetic") == "yes" for origin in origins)
     title = "Design rainfall" if request.title is None else str(request.title)
     table.attrs = {
         "Conventions": "CF-1.11",
-        "title": title + " (from synthetic data)" * synthetic,
+        "title": f"{title} (from synthetic data)" if synthetic else title,
         "source": f"xcascade {__version__}",
         "xcascade_version": __version__,
         "xcascade_design_format": DESIGN_FORMAT,
@@ -237,50 +262,11 @@ def _labelled(
         "confidence": request.confidence,
         "route": plan.route.name,
         "present": present.source,
-        "reference": "{}-{}".format(*plan.reference),
-        "runs_bias": plan.bias,
-        **({"synthetic": "yes"} if synthetic else {}),
+        "method": present.method or "official table",
+        "screened": "yes" if request.screen else "no",
+        "reference": reference,
+        "runs_bias": runs.bias if runs else "no runs: the warming is stated",
     }
+    if synthetic:
+        table.attrs["synthetic"] = "yes"
     return table
-
-
-def _caution(results: xr.Dataset, journal: Journal) -> None:
-    if results.attrs.get("synthetic"):
-        journal.cautions.append("The input is synthetic: these depths are for no real place.")
-    runs = results["runs"].to_series()
-    for scenario, period in runs.index[runs == 0]:
-        journal.left_out.append(f"{scenario}, {period}: no run has data for it.")
-    if (fewest := int(runs[runs > 0].min())) == 1:
-        journal.caution(
-            "A table rests on one climate run. Its range holds the chance of that run's weather, "
-            "but nothing of how climate models differ, so it is too narrow. Use several runs."
-        )
-    elif fewest < _ADVISED_RUNS:
-        journal.caution(
-            f"A table rests on only {fewest} climate runs, which say little of how models differ; "
-            f"{_ADVISED_RUNS} or more are advised."
-        )
-    if (share := float(results["too_warm"].max())) > _TOO_WARM:
-        journal.caution(
-            f"Up to {share:.0%} of the future rain falls on days warmer than nearly all that the "
-            "cascade has learnt from, so the change of short rain is an extrapolation."
-        )
-    if (least := float(results["factor"].min())) < _LEAST_FACTOR:
-        journal.caution(
-            f"Some future depths lie below today's, by up to {1 - least:.0%}. A structure must "
-            "also take today's rain, so design for the larger of the two."
-        )
-    at = headline(results)
-    rates = results["change_per_kelvin_compounded"].sel(at)
-    odd = rates.where((rates < PUBLISHED_RATE / 2) | (rates > 2 * PUBLISHED_RATE)).to_series()
-    if at["duration"] <= 60 and odd.notnull().any():
-        found = "; ".join(f"{v:.1f} % in {', '.join(k)}" for k, v in odd.dropna().items())
-        journal.caution(
-            f"The change per kelvin of short rain is far from the published {PUBLISHED_RATE} %: "
-            f"{found}. Compare with more runs or other parameters before you rely on it."
-        )
-    if (raised := float(results["raised_by"].max())) >= 0.05:
-        journal.assumed.append(
-            f"Future depths are raised by up to {raised:.1f} mm where they would hardly rise with "
-            "duration or return period."
-        )
