@@ -17,7 +17,7 @@ from ranges import fine_rows, weather
 from xcascade.cf.series import normalise_rain
 from xcascade.errors import TableMismatchWarning
 from xcascade.extremes import gauge_table
-from xcascade.products.study.gauge import read_gauge, route_of
+from xcascade.products.study.gauge import choose_route, read_gauge
 from xcascade.products.study.present import planned
 from xcascade.products.study.request import Journal, Request
 
@@ -56,7 +56,7 @@ def study_table(rain, temperature, method="smooth"):
     """The record, today's table as `design` makes it, and the count of its warnings of misfit."""
     request, journal = Request(runs="none", gauge=rain, temperature=temperature), Journal()
     gauge = read_gauge(request, None, journal)
-    route = route_of(gauge, None, request, journal)
+    route = choose_route(gauge, None, request, journal)
     plan = planned(None, gauge, route, request, journal, method)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TableMismatchWarning)

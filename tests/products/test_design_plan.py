@@ -163,7 +163,7 @@ def test_a_reference_far_from_todays_years_is_a_caution(given):
 def test_the_route_follows_the_step(given, step, options, route):
     plan, _ = planned(given, gauge=summed(given["gauge"], step), **options)
     assert (plan.route.name, plan.route.gauge_step, plan.route.step) == route
-    total = plan.gauge.summed(plan.route.gauge_step)["pr"].sum(dtype=float)
+    total = plan.gauge.sum_rain(plan.route.gauge_step)["pr"].sum(dtype=float)
     np.testing.assert_allclose(total, given["gauge"]["pr"].sum(dtype=float), rtol=1e-6)
 
 

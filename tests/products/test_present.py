@@ -10,7 +10,7 @@ from made_up_study import summed
 from xcascade import InputError, InputWarning
 from xcascade.errors import IncompleteDataWarning, TableMismatchWarning
 from xcascade.products.study import present as today
-from xcascade.products.study.gauge import read_gauge, route_of
+from xcascade.products.study.gauge import choose_route, read_gauge
 from xcascade.products.study.request import Journal, Request
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
@@ -23,7 +23,7 @@ def make_table(rain, temperature, method="smooth", **options):
         Journal(),
     )
     gauge = read_gauge(request, None, journal)
-    route = route_of(gauge, None, request, journal)
+    route = choose_route(gauge, None, request, journal)
     official = today.official_table(request, None, journal)
     plan = today.planned(official, gauge, route, request, journal, method)
     table = plan.depths(route, gauge, route.given and route.given.dataset, request)

@@ -246,7 +246,7 @@ def _render_scaling(study: Study) -> str | None:
 
     def draw(ax: Axes) -> None:
         plot_scaling(
-            gauge.summed(step).drop_attrs(deep=False),
+            gauge.sum_rain(step).drop_attrs(deep=False),
             {"cascade": study.params},
             temperature=gauge.label_temperature(),
             samples=_SCALING_SAMPLES,

@@ -95,7 +95,7 @@ def _validate(route: Route, gauge: Gauge, params: xr.Dataset, seed: int) -> Casc
     step = int(np.lcm(route.step, route.gauge_step))
     # Every day of a climate run has a temperature, so the others would test something else.
     paired, temperature = gauge.paired_days, gauge.label_temperature()
-    record, days = gauge.summed(step, paired), gauge.summed(DAY, paired)
+    record, days = gauge.sum_rain(step, paired), gauge.sum_rain(DAY, paired)
     half_fits = []
     if route.given is None:
         how = (
@@ -104,11 +104,11 @@ def _validate(route: Route, gauge: Gauge, params: xr.Dataset, seed: int) -> Casc
         )
         is_odd = gauge.rain.axis.years() % 2 == 1
         half_fits = [
-            fit(gauge.summed(step, paired & half), temperature=temperature, generator="adaptive")
+            fit(gauge.sum_rain(step, paired & half), temperature=temperature, generator="adaptive")
             for half in (is_odd, ~is_odd)
         ]
         on_even, on_odd = (
-            route.split(gauge.summed(DAY, paired & half), gauge, other_fit, SIDE_SAMPLES, seed)
+            route.split(gauge.sum_rain(DAY, paired & half), gauge, other_fit, SIDE_SAMPLES, seed)
             for half, other_fit in zip((~is_odd, is_odd), half_fits, strict=True)
         )
         simulated = on_even.assign(pr=on_even["pr"].fillna(on_odd["pr"].variable))
@@ -191,7 +191,7 @@ def compare_other_fits(
     try:
         # This fit is meant to be poorer, and the answer does not rest on it.
         with ignore_input_warnings():
-            rain = route.fine_rain(gauge, params, 1, weather.seed).squeeze().compute()
+            rain = route.make_fine_rain(gauge, params, 1, weather.seed).squeeze().compute()
             other = fit(rain, temperature=gauge.label_temperature(), generator=generator)
             others["generator"] = [other]
             return _measure_responses(weather, others)

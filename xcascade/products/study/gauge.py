@@ -156,7 +156,7 @@ class Gauge:
         years = self.rain.axis.years()[self.paired_days]
         return int(years[0]), int(years[-1])
 
-    def summed(self, step: int, days: np.ndarray | None = None) -> xr.Dataset:
+    def sum_rain(self, step: int, days: np.ndarray | None = None) -> xr.Dataset:
         """The rain in steps of so many minutes; with `days`, missing on all others."""
         axis = self.rain.axis.with_step(step)
         steps = self.rain.data.values.reshape(axis.days, -1, step // self.step)
@@ -175,7 +175,7 @@ class Gauge:
     def label_days(self) -> xr.Dataset:
         """Daily rain and temperature in one Dataset, from the first paired day to the last."""
         paired = self.paired_days
-        days = self.summed(DAY, paired)
+        days = self.sum_rain(DAY, paired)
         days[self.predictor] = "time", self.temperature.data.values, {"units": "degC"}
         first, last = np.flatnonzero(paired)[[0, -1]]
         return days.isel(time=slice(first, last + 1))
@@ -340,16 +340,18 @@ class Route:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FaultyRecordWarning)  # Reading has warned of those.
             if self.given is None:
-                return fit(gauge.summed(self.step), temperature=temperature, generator="adaptive")
+                return fit(gauge.sum_rain(self.step), temperature=temperature, generator="adaptive")
             if self.name == "table":
                 assert table is not None
-                days, start = gauge.summed(DAY), self.given.dataset
+                days, start = gauge.sum_rain(DAY), self.given.dataset
                 return match_table(days, start, table, temperature=temperature, windows=windows)
         return self.given.dataset
 
-    def fine_rain(self, gauge: Gauge, params: xr.Dataset, samples: int, seed: int) -> xr.Dataset:
+    def make_fine_rain(
+        self, gauge: Gauge, params: xr.Dataset, samples: int, seed: int
+    ) -> xr.Dataset:
         """The record at the finest step to be had: as observed, or else split by the cascade."""
-        record = gauge.summed(self.gauge_step)
+        record = gauge.sum_rain(self.gauge_step)
         if self.name == "fine":
             return record
         return self.split(record, gauge, params, samples, seed)

@@ -120,7 +120,7 @@ class Present:
         if route.name != "fine":
             # The cascade supplies only the durations that the gauge cannot show.
             samples = min(request.samples, _MOST_SAMPLES)
-            rain = normalise_rain(route.fine_rain(gauge, params, samples, request.seed), daily=None)
+            rain = normalise_rain(route.make_fine_rain(gauge, params, samples, request.seed), daily=None)
             shorter = [d for d in gauge_table.list_fitted_durations(route.step) if d < fitted[0]]
             split = gauge_table.estimate_peak_levels(rain, shorter, request.confidence)
             levels = xr.concat([split, measured], "duration", data_vars="all")
@@ -210,7 +210,7 @@ class Present:
 
 
 def _sum_gauge(gauge: Gauge, step: int) -> Series:
-    return gauge.rain if step == gauge.step else normalise_rain(gauge.summed(step), daily=None)
+    return gauge.rain if step == gauge.step else normalise_rain(gauge.sum_rain(step), daily=None)
 
 
 def official_table(request: Request, place: Place | None, journal: Journal) -> xr.DataArray | None:

@@ -334,5 +334,8 @@ def _plan_bias_adjustment(
     if obstacle := next((text for text, holds in obstacles.items() if holds), None):
         return {}, f"not adjusted, because {obstacle}"
     span = int(shared[0]), int(shared[-1])
-    arguments = {"observed": (gauge.summed(DAY), gauge.label_temperature()), "observed_years": span}
+    arguments = {
+        "observed": (gauge.sum_rain(DAY), gauge.label_temperature()),
+        "observed_years": span,
+    }
     return arguments, f"adjusted to the gauge's {format_years(span)} by quantile delta mapping"

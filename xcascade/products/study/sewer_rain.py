@@ -328,7 +328,7 @@ def _choose_sample(
     if route.gauge_step == DAY:
         return 0, {}
     step = lcm(route.step, route.gauge_step)
-    measured = route_basin(gauge.summed(step, gauge.paired_days)["pr"].values, step)
+    measured = route_basin(gauge.sum_rain(step, gauge.paired_days)["pr"].values, step)
     loads = []
     for sample in range(CANDIDATES):
         rain = weather.split(weather.days, params, sample)["pr"].values
