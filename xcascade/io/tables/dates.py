@@ -158,7 +158,7 @@ class TimeColumns:
         self.marks_end = any(
             _END_WORD.search(name) for n, name in enumerate(names) if n in self.places.values()
         )
-        ends = [place for place in dates if _END_WORD.search(names[place])]
+        ends = [n for n in dates if n != date_column and _END_WORD.search(names[n])]
         has_interval = ends and not self.marks_end and list(self.places) == ["date"]
         self.interval = (date_column, ends[0]) if has_interval else None
 

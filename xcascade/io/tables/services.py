@@ -79,7 +79,7 @@ _LAT_LON = rf"(?P<lat>{_DEGREES})[^\w\n-]+(?P<lon>{_DEGREES})"
 _KNMI_PLACE = r"^\W*(?P<station>\d{3}):?\s+(?P<lon>\d\.\d+)\s+(?P<lat>5\d\.\d+)\s"
 _DUTCH_TEMPERATURES = _temperatures("t|tg", "tn", "tx", tenths=True)
 # GHCN's flags are those of measurement, quality and source; the second marks a failed check.
-_GHCN = {"tenths": True, "flag": ("{}_attributes", "[^,]*, *[A-Z].*")}
+_GHCN: Facts = {"tenths": True, "flag": ("{}_attributes", "[^,]*, *[A-Z].*")}
 # NOAA leaves values with Q or q out of its own daily totals.
 _NOAA: Facts = {"flag": ("quality_flag|{}_attributes", "(.*, *)?[Qq].*"), "stamp": "end"}
 _CAMPBELL = {"stamp": "end", "codes": (7999, -7999, 6999, -6999)}
