@@ -126,8 +126,8 @@ def design(
     """
     arguments = dict(locals())
     del arguments["output"], arguments["overwrite"]
-    request = Request(**arguments | {"select": select or {}})
-    return run_design(request, output, overwrite, Journal()).results
+    arguments["select"] = select or {}
+    return run_design(Request(**arguments), output, overwrite, Journal()).results
 
 
 def run_design(

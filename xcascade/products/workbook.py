@@ -59,8 +59,8 @@ def render_workbook(study: Study) -> bytes:
         ("Allowance factor", by_allowance("allowance_factor"), None, "factor", "0.00"),
         ("Future return period", {" today": results["future_return_period"]}, None, "years", "0.0"),
     ]
-    for title, *contents in tables:
-        _fill_table(book.create_sheet(title), results, *contents)
+    for title, blocks, today_blocks, unit, digits in tables:
+        _fill_table(book.create_sheet(title), results, blocks, today_blocks, unit, digits)
     _fill_storms(book.create_sheet("Storms"), study)
     if study.series is not None:
         _fill_basin(book.create_sheet("Basin"), results)

@@ -161,7 +161,10 @@ def list_sources_in_range(
         margins["route"] = route_margin
     ratios: Ratios = {}
     if today["depth_lower"].notnull().any():
-        ratios["record"] = tuple(today[f"depth_{e}"] / today["depth"] for e in ("lower", "upper"))
+        ratios["record"] = (
+            today["depth_lower"] / today["depth"],
+            today["depth_upper"] / today["depth"],
+        )
     ratios |= {name: (np.exp(-margin), np.exp(margin)) for name, margin in margins.items()}
     if change.run_count.max() > 1:
         relative = change.member_factor / np.exp(change.centre)

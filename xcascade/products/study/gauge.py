@@ -203,12 +203,13 @@ def read_gauge(request: Request, predictor: str | None, journal: Journal) -> Gau
     if (place := find_place(record)) is None and (place := request.near) is not None:
         record = record.assign_coords(lat=place[0], lon=place[1])
         journal.assumed.append(f"The gauge has no coordinates and is put at {format_place(place)}.")
-    rain, summary = normalise_rain(record, hints, daily=None), overview(record, hints)
+    summary = overview(record, hints, allow_heavy=request.screen)
     assert summary is not None
     journal.say(f"Read {summary.line()}")
     journal.assumed += summary.assumptions
 
-    screened_out = None
+    # What screening leaves out may be too heavy to be rain. It checks the rest itself.
+    rain, screened_out = normalise_rain(record, hints, daily=None, allow_heavy=request.screen), None
     if request.screen:
         screened_out = list_flagged(record, hints=hints)
         rain = rain.with_values(screen(record, hints=hints)["pr"].values)
@@ -458,9 +459,11 @@ class GaugeWeather:
         climates: Sequence[xr.Dataset],
         params: xr.Dataset,
         labels: Mapping[str, Any],
-        samples: int | range,
+        samples: Any,
     ) -> xr.Dataset:
         """How the design depths of each of `climates` differ from today's.
+
+        `samples` is their count, or a `range` of their numbers.
 
         Returns:
             Over `climate`: `log_factor`, at the durations and return periods of `labels`, and
@@ -495,8 +498,7 @@ class GaugeWeather:
 
     def split(self, days: xr.Dataset, params: xr.Dataset, sample: int) -> xr.Dataset:
         """One fine series of `days`, the same as `compare` looks at for that `sample`."""
+        numbers: Any = range(sample, sample + 1)
         with ignore_input_warnings():
-            fine = disaggregate(
-                days, params, samples=range(sample, sample + 1), seed=self.seed, step=self.step
-            )
+            fine = disaggregate(days, params, samples=numbers, seed=self.seed, step=self.step)
         return fine.squeeze("sample")

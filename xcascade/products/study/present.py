@@ -120,7 +120,8 @@ class Present:
         if route.name != "fine":
             # The cascade supplies only the durations that the gauge cannot show.
             samples = min(request.samples, _MOST_SAMPLES)
-            rain = normalise_rain(route.make_fine_rain(gauge, params, samples, request.seed), daily=None)
+            fine = route.make_fine_rain(gauge, params, samples, request.seed)
+            rain = normalise_rain(fine, daily=None)
             shorter = [d for d in gauge_table.list_fitted_durations(route.step) if d < fitted[0]]
             split = gauge_table.estimate_peak_levels(rain, shorter, request.confidence)
             levels = xr.concat([split, measured], "duration", data_vars="all")

@@ -377,7 +377,7 @@ def _tune_days(
         found = found.transpose("climate", *AXES)
         misses = np.nan_to_num(targets - found.values).reshape(len(cases), -1)
         misfit = (misses**2).sum(axis=1)
-        for number in np.flatnonzero(misfit < least_misfit):
+        for number in np.flatnonzero(misfit < least_misfit).tolist():
             best[number] = trials[number], xr.DataArray(np.exp(found[number]))
         least_misfit = np.minimum(misfit, least_misfit)
         settings = np.clip(settings + misses @ solver.T, -_TUNING_LIMITS, _TUNING_LIMITS)
