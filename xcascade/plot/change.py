@@ -176,7 +176,11 @@ class ChangeLayout:
         return doubtful & self.median.notnull(), f"Hatched: {note}."
 
     def name_scenario(self, row: Position) -> str:
-        return escape(", ".join(str(self.values[dim].values[row[dim]]) for dim in self.scenarios))
+        coords = self.values.isel(row).coords  # also that of a scenario which has been selected
+        names = [name for name in coords if coordinate_role(name, coords[name]) == "scenario"]
+        return escape(
+            ", ".join(str(coords[name].item()) for name in names if not coords[name].ndim)
+        )
 
     def name_period(self, row: Position) -> str:
         if "period" not in row:

@@ -90,7 +90,9 @@ def plot_parameters(params: Any, *, ax: Any = None) -> Figure:
         panel.set(xlim=(-0.4, len(classes) - 0.6), ylim=(-0.04, 1.04))
         axes[0, column].set_title(f"{positions[column]} box", fontsize="medium")
         axes[-1, column].set_xlabel("Temperature (°C)")
-        axes[row, 0].set_ylabel(f"{scales[scale]},\n{volumes[volume]} volume (0 to 1)")
+        axes[row, 0].set_ylabel(
+            f"{scales[scale]},\n{volumes[volume]} volume (0 to 1)", fontsize="small"
+        )
     key: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
     if ax is None:
         note = (
