@@ -77,3 +77,20 @@ def test_examples_overwrite_nothing_unasked(tmp_path):
     table = np.loadtxt(tmp_path / "gauge.csv", delimiter=",", skiprows=2, usecols=1)
     np.testing.assert_allclose(table, xr.load_dataset(tmp_path / "radar.nc").pr[:, 1, 1], atol=1e-6)
     assert len(list((tmp_path / "cordex").iterdir())) == 12
+
+
+def test_the_country_has_its_stated_pattern_and_goes_into_an_archive(tmp_path, computes):
+    with computes(0):
+        runs, regions = synthetic.country(members=2)
+    run = runs.sel(scenario="rcp85", time="2100").isel(member=0)
+    gap = (run - runs.sel(scenario="rcp45", time="2100").isel(member=0)).tas[-1].compute()
+    assert (gap.isnull() == (regions == "")).all()
+    assert gap.where(regions == "North").mean() < 4.6 - 2.2 < gap.where(regions == "South").mean()
+    cell = runs.isel(lat=[3], lon=[5]).sel(time=slice("2005", "2100")).compute()
+    wet = cell.where(cell.pr > 0)
+    ratio = wet.pr[1] / wet.pr[0].values
+    np.testing.assert_allclose(ratio, 1.05 ** (wet.tas[1] - wet.tas[0].values), rtol=1e-5)
+    synthetic.write_cordex(tmp_path / "runs", cell)
+    assert xc.catalog(tmp_path / "runs").df["driving_model_id"].nunique() == 2
+    with pytest.raises(xc.InputError, match="exists"):
+        synthetic.write_cordex(tmp_path / "runs", cell)

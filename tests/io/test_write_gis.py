@@ -75,8 +75,9 @@ def test_longitudes_past_180_come_to_their_place(tmp_path):
 
 def test_regions_with_a_trend_go_into_every_format(tmp_path):
     result = change(regions(), members=3, years=True).cascade.summarize()
-    for suffix in (".nc", ".zarr", ".csv", ".tif", ".gpkg"):
-        result.cascade.write(tmp_path / f"r{suffix}")
+    result.cascade.write(tmp_path / "r.zarr")
+    for suffix in (".nc", ".csv", ".tif", ".gpkg"):
+        xr.open_zarr(tmp_path / "r.zarr").cascade.write(tmp_path / f"r{suffix}")
     for name in ("r.nc", "r.zarr"):
         xr.testing.assert_equal(xr.load_dataset(tmp_path / name), result)
     medians = result.change.median("member").sel(duration=60).values.ravel()

@@ -90,7 +90,9 @@ def test_a_grid_across_a_seam_stays_in_one_piece(west):
 
 @pytest.mark.parametrize("projection", [None, ccrs.LambertConformal(10, 50)])
 def test_regions_are_filled_polygons_with_their_holes(projection):
-    panel = plain(regions()).cascade.plot_change(levels=LEVELS, projection=projection).axes[0]
+    as_from_zarr = regions().outline.astype(np.dtypes.StringDType())
+    result = plain(regions()).assign_coords(outline=as_from_zarr)
+    panel = result.cascade.plot_change(levels=LEVELS, projection=projection).axes[0]
     lon, lat = [14.6, 13.75, 10.85, 10.85, 13.25], [50.4, 51.09, 50.1, 51.62, 51.4]
     for name in panel.texts:
         name.set_visible(False)

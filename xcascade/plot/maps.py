@@ -295,7 +295,7 @@ class RegionPolygons(MapPlaces):
     def __init__(self, field: xr.DataArray) -> None:
         shapely = require("shapely", extra="gis")
         self.dims = field["outline"].dims
-        shapes = shapely.from_wkt(field["outline"].values.astype(str).ravel())
+        shapes = shapely.from_wkt(field["outline"].values.ravel().tolist())
         self._order = np.argsort(-shapely.area(shapes), kind="stable")
         shapes = shapes[self._order]
         self._names = field["region"].values.ravel()[self._order]
@@ -438,7 +438,8 @@ def _trace_borders(labels: xr.DataArray) -> Outlines:
     cells = find_map_places(labels, labels.dims, as_points=False)
     if not isinstance(cells, GridCells) or cells.axis_labels:
         raise InputError("A map of labels must be a grid with latitude and longitude.")
-    names = cells.arrange(labels.fillna("") if labels.dtype == object else labels).astype(str)
+    names = cells.arrange(labels.fillna("") if labels.dtype == object else labels)
+    names = np.array(names.tolist(), str)
     corners = np.stack([cells.x, cells.y], axis=-1)
     across = np.stack([corners[1:-1, :-1], corners[1:-1, 1:]], axis=2)[names[1:] != names[:-1]]
     along = np.stack([corners[:-1, 1:-1], corners[1:, 1:-1]], axis=2)[names[:, 1:] != names[:, :-1]]

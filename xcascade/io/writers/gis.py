@@ -95,7 +95,7 @@ class _Raster:
 def write_geotiff(data: xr.Dataset, path: Path) -> None:
     """Write each map of `data` as a named band with its unit. NaN marks no data."""
     rasterio = require("rasterio", extra="gis")
-    data = _restore_region(data)
+    data = _normalise_labels(data)
     if "outline" in data.coords:
         dims: Sequence[Hashable] = ["region"]
         raster = _rasterize_regions(data)
@@ -214,7 +214,7 @@ def _rasterize_regions(data: xr.Dataset) -> _Raster:
     """Where regions overlap, the smaller one shows."""
     rasterio, features = require("rasterio", extra="gis"), require("rasterio.features", extra="gis")
     shapely = require("shapely", extra="gis")
-    shapes = shapely.from_wkt(data["outline"].values.astype(str))
+    shapes = shapely.from_wkt(data["outline"].values.tolist())
     west, south, east, north = shapely.total_bounds(shapes)
     size = max(east - west, north - south) / _PIXELS_ACROSS_REGIONS
     places = features.rasterize(
@@ -234,11 +234,11 @@ def write_geopackage(data: xr.Dataset, path: Path) -> None:
     into such a table `members`, if they would make too many columns.
     """
     geopandas, pyogrio = require("geopandas", extra="gis"), require("pyogrio", extra="gis")
-    data = _restore_region(data)
+    data = _normalise_labels(data)
     dims = ["region"] if "region" in data.dims else list(horizontal_dims(data))
     shapes = None
     if "outline" in data.coords:
-        shapes = geopandas.GeoSeries.from_wkt(data["outline"].values.astype(str), crs=LON_LAT)
+        shapes = geopandas.GeoSeries.from_wkt(data["outline"].values.tolist(), crs=LON_LAT)
     elif "region" not in data.dims and (place := lat_lon(data)):
         sizes = {dim: data.sizes[dim] for dim in dims}
         lat, lon = (axis.variable.set_dims(sizes).values.ravel() for axis in place)
@@ -289,8 +289,11 @@ def _label_places(data: xr.Dataset, dims: Sequence[Hashable]) -> dict[str, np.nd
     }
 
 
-def _restore_region(data: xr.Dataset) -> xr.Dataset:
-    """Make a single selected region a dimension again."""
+def _normalise_labels(data: xr.Dataset) -> xr.Dataset:
+    """Give labels as Python's strings, and make a single selected region a dimension again."""
+    # Zarr gives text back in a type of NumPy's that GDAL does not take.
+    texts = [name for name in data.coords if data[name].dtype.kind == "T"]
+    data = data.assign_coords({name: data[name].variable.astype(object) for name in texts})
     if "region" not in data.coords or "region" in data.dims:
         return data
     data = data.expand_dims("region")
