@@ -218,7 +218,7 @@ class MapPlaces(ABC):
 
 
 def _graticule_locator() -> MaxNLocator:
-    return MaxNLocator(5, steps=[1, 2, 5, 10])
+    return MaxNLocator(4, steps=[1, 2, 5, 10])
 
 
 def _name_degrees(degrees: float, sides: str) -> str:

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -179,13 +178,9 @@ def _write_rows(data: xr.Dataset, path: Path) -> None:
     """Write a row for each value. Values by year follow in rows of their own, without a period."""
     mappings = [name for name in data.variables if coordinate_role(name, data[name]) == "mapping"]
     data = data.drop_vars([*mappings, "outline"], errors="ignore")
-    parts = [data]
-    if {"period", "year"} <= set(data.dims):
-        yearly = [name for name in data.data_vars if "year" in data[name].dims]
-        parts = [data.drop_dims("year"), data[yearly]]
-    rows = sum(math.prod(part.sizes.values()) for part in parts)
+    rows = sum(math.prod(part.sizes.values()) for part in _split_off_years(data))
     _check_size(rows, _MOST_ROWS, "rows")
-    parts = list(dask.compute(*parts))
+    parts = _split_off_years(data.compute())
     if data.attrs.get("xcascade_layout") == "design_table":
         parts = [_spread_return_periods(parts[0])]
     tables = [_to_table(part) for part in parts]
@@ -193,6 +188,13 @@ def _write_rows(data: xr.Dataset, path: Path) -> None:
     # A line of comment would trip every reader that expects the header first.
     table[f"# {provenance_line(data.attrs)}"] = "-"
     table.to_csv(path, index=False, float_format="%.7g", lineterminator="\n", encoding="utf-8")
+
+
+def _split_off_years(data: xr.Dataset) -> list[xr.Dataset]:
+    """The variables by period, and those by year if there are any."""
+    if not {"period", "year"} <= set(data.dims):
+        return [data]
+    return [data.drop_dims("year"), data[[name for name in data if "year" in data[name].dims]]]
 
 
 def _spread_return_periods(table: xr.Dataset) -> xr.Dataset:
