@@ -113,3 +113,15 @@ def test_storms_as_csv_and_netcdf(tmp_path):
     assert rows["time"][3] == "2000-01-01 00:15"
     storm().cascade.write(tmp_path / "storm.nc")
     np.testing.assert_allclose(xc.read(tmp_path / "storm.nc").pr, EULER, atol=0.005)
+
+
+def test_a_storm_from_a_plain_table_passes_the_cf_checker(tmp_path):
+    from compliance_checker.runner import CheckSuite, ComplianceChecker
+
+    storm().cascade.write(tmp_path / "storm.nc")
+    assert storm().Conventions == "CF-1.11"
+    CheckSuite.load_all_available_checkers()
+    passed, _ = ComplianceChecker.run_checker(
+        str(tmp_path / "storm.nc"), ["cf:1.11"], 0, "normal", output_filename=str(tmp_path / "log")
+    )
+    assert passed, (tmp_path / "log").read_text()
