@@ -60,7 +60,9 @@ def test_chunks_change_no_bit(options, seed, days):
     cells = [series(seed + i, 5, tips=i == 0, gaps=i == 1) for i in range(3)]
     rain = xr.concat(cells, "cell")
     options = options | {"durations": ["30min", "2h", "3d"], "return_periods": [2, 50]}
-    lazy = rain.chunk(time=48 * days + 5, cell=2).cascade.return_levels(**options)
+    # Short chunks up to a turn of the year, and then the rest in one.
+    edges = np.append(np.arange(0, rain.time.size, 48 * days + 5)[:130], rain.time.size)
+    lazy = rain.chunk(time=tuple(np.diff(edges).tolist()), cell=2).cascade.return_levels(**options)
     xr.testing.assert_identical(lazy.compute(), rain.cascade.return_levels(**options))
     alone = cells[1].cascade.return_levels(**options)
     xr.testing.assert_identical(lazy.isel(cell=1).compute(), alone)
