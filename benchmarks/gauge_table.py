@@ -18,7 +18,7 @@ from xcascade.cf.series import normalise_rain
 from xcascade.errors import TableMismatchWarning
 from xcascade.extremes import gauge_table
 from xcascade.products.study.gauge import choose_route, read_gauge
-from xcascade.products.study.present import planned
+from xcascade.products.study.present import plan_present
 from xcascade.products.study.request import Journal, Request
 
 STEP_FACTORS = {1: 1.14, 2: 1.07, 3: 1.04, 4: 1.03}
@@ -57,7 +57,7 @@ def study_table(rain, temperature, method="smooth"):
     request, journal = Request(runs="none", gauge=rain, temperature=temperature), Journal()
     gauge = read_gauge(request, None, journal)
     route = choose_route(gauge, None, request, journal)
-    plan = planned(None, gauge, route, request, journal, method)
+    plan = plan_present(None, gauge, route, request, journal, method)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TableMismatchWarning)
         table = plan.depths(route, gauge, route.given and route.given.dataset, request)

@@ -24,8 +24,8 @@ def make_table(rain, temperature, method="smooth", **options):
     )
     gauge = read_gauge(request, None, journal)
     route = choose_route(gauge, None, request, journal)
-    official = today.official_table(request, None, journal)
-    plan = today.planned(official, gauge, route, request, journal, method)
+    official = today.read_official_table(request, None, journal)
+    plan = today.plan_present(official, gauge, route, request, journal, method)
     table = plan.depths(route, gauge, route.given and route.given.dataset, request)
     return plan, table, plan.audit(gauge, table.depth)
 

@@ -98,11 +98,10 @@ def test_hours_that_hold_more_than_the_days_are_refused(record, table):
         record.cascade.match_table("central_europe", hour)
 
 
-def count_depths(rain, width, years):
-    """The depths of 1, 2 and 5 years from (day, step) rain, by counting the wettest days."""
+def largest_days(rain, width, years):
+    """The largest sums of `width` steps in (day, step) rain: one a day, and two for each year."""
     totals = np.cumsum(np.pad(rain, [(0, 0), (1, 0)]), axis=1, dtype=float)
-    peaks = -np.sort(-(totals[:, width:] - totals[:, :-width]).max(axis=1))
-    return peaks[[years, years // 2, years // 5]]
+    return -np.sort(-(totals[:, width:] - totals[:, :-width]).max(axis=1))[: 2 * years]
 
 
 def test_a_table_of_sliding_windows_gives_back_the_fixed_steps(record):
@@ -116,14 +115,17 @@ def test_a_table_of_sliding_windows_gives_back_the_fixed_steps(record):
         minutes += weight * np.exp(-0.5 * ((np.arange(1440) - centres) / spread) ** 2) / spread
     minutes *= totals / minutes.sum(axis=1, keepdims=True)
     coords = {"duration": [5, 15, 60], "return_period": [1, 2, 5]}
-    sliding = xr.DataArray([count_depths(minutes, d, 60) for d in coords["duration"]], coords)
-    fixed = count_depths(minutes.reshape(-1, 288, 5).sum(axis=2), 1, 60)
-    assert (sliding[0] / fixed).mean() > 1.1
+    # A line by Hazen's plotting positions, as an agency might draw it.
+    peaks = np.array([largest_days(minutes, width, 60) for width in coords["duration"]])
+    slope, level = np.polyfit(np.log(60 / (np.arange(120) + 0.5)), peaks.T, 1)
+    sliding = xr.DataArray(level[:, None] + np.outer(slope, np.log([1, 2, 5])), coords)
+    fixed = largest_days(minutes.reshape(-1, 288, 5).sum(axis=2), 1, 60).mean()
+    assert peaks[0].mean() / fixed > 1.1
     with pytest.warns(AssumptionWarning, match="sliding windows"):
         matched = record.cascade.match_table("central_europe", sliding)
     fine = record.cascade.disaggregate(matched, samples=10, numeric_time=True).pr
-    simulated = count_depths(fine.transpose("sample", "time").values.reshape(-1, 288), 1, 120)
-    assert (simulated / fixed).mean() == pytest.approx(1, abs=0.06)
+    simulated = largest_days(fine.transpose("sample", "time").values.reshape(-1, 288), 1, 120)
+    assert simulated.mean() / fixed == pytest.approx(1, abs=0.06)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Today's table of a study: an official one, or one made from the gauge.
 
-`planned` settles the table's rows and columns before any long work. `Present.depths` then fills
+`plan_present` settles the table's rows and columns before any long work. `Present.depths` then fills
 them, and `Present.audit` sets the table against the gauge's own storms. The statistics are in
 `extremes/gauge_table.py`.
 """
@@ -214,7 +214,9 @@ def _sum_gauge(gauge: Gauge, step: int) -> Series:
     return gauge.rain if step == gauge.step else normalise_rain(gauge.sum_rain(step), daily=None)
 
 
-def official_table(request: Request, place: Place | None, journal: Journal) -> xr.DataArray | None:
+def read_official_table(
+    request: Request, place: Place | None, journal: Journal
+) -> xr.DataArray | None:
     """Read the table of `present=`, for the cell of `place` if it has many."""
     if request.present is None:
         return None
@@ -225,7 +227,7 @@ def official_table(request: Request, place: Place | None, journal: Journal) -> x
     return table
 
 
-def planned(
+def plan_present(
     official: xr.DataArray | None,
     gauge: Gauge,
     route: Route,

@@ -24,7 +24,7 @@ from xcascade.products.study.gauge import (
     measure_km,
     read_gauge,
 )
-from xcascade.products.study.present import REACH, Present, official_table, planned
+from xcascade.products.study.present import REACH, Present, plan_present, read_official_table
 from xcascade.products.study.request import Journal, Request, format_years, names_of
 from xcascade.products.study.runs import NEARBY, ClimateRuns, open_runs
 
@@ -76,8 +76,8 @@ def plan_study(request: Request, journal: Journal) -> StudyPlan:
     if (km := measure_km(request.near, gauge.place) or 0) > NEARBY:
         warn(f"The gauge is {km:,.0f} km from the site.", kind=DoubtfulResultWarning)
     route = choose_route(gauge, given, request, journal)
-    official = official_table(request, request.near or gauge.place, journal)
-    present = planned(official, gauge, route, request, journal, request.method)
+    official = read_official_table(request, request.near or gauge.place, journal)
+    present = plan_present(official, gauge, route, request, journal, request.method)
     storms = sewer_rain.plan_storms(present, request, journal)
     weather = GaugeWeather(gauge.label_days(), gauge.paired_span, route.step, request.seed)
     if request.series or request.warming is not None:
