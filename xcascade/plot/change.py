@@ -42,6 +42,8 @@ from xcascade.plot.figures import (
 )
 
 _LEVELS = ("duration", "return_period")
+_STATISTICS = {"change_median", "agreement", "robustness"}
+_STATISTICS |= {"ensemble_lower", "ensemble_upper", "climate_lower", "climate_upper"}
 _AR6_AGREEMENT = 0.8
 _NO_ROBUST_CHANGE = CLASSES.index("no change or no robust change")
 _CLASS_COLOURS = ("#F0E9D2", COLOURS[0], COLOURS[1])  # in the order of `CLASSES`
@@ -201,17 +203,15 @@ def _load_for_figure(result: xr.Dataset, variable: str) -> xr.Dataset:
         raise InputError(f"variable={variable!r} must be the name of one variable, like 'depth'.")
     lone_members = [dim for dim in member_dims(result) if result.sizes[dim] == 1]
     result = refresh_statistics(result.squeeze(lone_members))
-    if "change" in result and member_dims(result["change"]):
+    if "change" in result and member_dims(result["change"]) and not set(result) >= _STATISTICS:
         summary = summarize(result, ())
         result = result.assign({name: summary[name] for name in summary if name not in result})
     if variable != "change" and (variable not in result or "year" in result[variable].dims):
         names = ", ".join(str(name) for name in result if "year" not in result[name].dims)
         raise InputError(f"There is no variable='{variable}' to draw here; choose from {names}.")
-    stems = (variable, "change", "ensemble", "climate")
-    wanted = {f"{stem}{end}" for stem in stems for end in ("", "_median", "_lower", "_upper")}
-    return result[
-        [name for name in result if name in {*wanted, "robustness", "agreement"}]
-    ].compute()
+    ends = ("", "_median", "_lower", "_upper")
+    wanted = _STATISTICS | {f"{stem}{end}" for stem in (variable, "change") for end in ends}
+    return result[[name for name in result if name in wanted]].compute()
 
 
 def plot_change(
@@ -418,7 +418,7 @@ def _plot_sites(layout: ChangeLayout) -> Figure:
         panel.set_xticks(ticks, tick_names, rotation=45 if ticks.size > 4 else 0)
         title = f"{return_periods[column]:g}-year rain"
         panel.set_title(f"{site_names[site]}, {title}" if layout.place_count > 1 else title)
-        panel.set_xlabel("Duration (min or h)")
+        panel.set(xlabel="Duration (min or h)", xlim=(-0.6, slots.size - 0.4))
         panel.grid(axis="y", color="0.9")
         if panel.get_subplotspec().is_first_col():
             panel.set_ylabel(layout.label)
@@ -480,7 +480,7 @@ def plot_change_boxes(result: Any, *, ax: Any = None) -> Figure:
 def _fit_labels(panel: Axes, labels: list[str]) -> dict[str, Any]:
     """How to turn the labels of the x axis so that they do not overprint."""
     room = panel.bbox.width / panel.figure.dpi * 72 / len(labels)  # points for each
-    size = panel.xaxis.get_major_ticks()[0].label1.get_fontsize()
+    size = float(panel.xaxis.get_major_ticks()[0].label1.get_fontsize())
     if 0.7 * size * max(map(len, labels)) < room:  # A digit is 0.64 times as wide as high.
         return {}
     return {"rotation": 40 if room > 2 * size else 90, "ha": "right", "rotation_mode": "anchor"}

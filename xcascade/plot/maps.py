@@ -31,9 +31,9 @@ from xcascade.errors import InputError, require
 from xcascade.io.writers.gis import add_outer_ring, unwrap_longitudes
 from xcascade.plot.figures import escape
 
-HATCH = {"hatch": "////", "facecolor": "none", "edgecolor": "0.25", "linewidth": 0}
+HATCH: dict[str, Any] = {"hatch": "////", "facecolor": "none", "edgecolor": "0.25", "linewidth": 0}
 _HATCH_WIDTH = 0.4  # points
-NO_VALUE = "0.8"
+NO_VALUE = "0.85"
 _MOST_LEVELS = 50
 _MOST_NAMES = 8  # More names of regions would hide the map.
 
@@ -68,9 +68,10 @@ def make_colour_scale(
         shades = np.linspace(0.06, 0.38, max(lower, higher))
         offsets = np.concatenate([-shades[:lower][::-1], shades[:higher]])
         colours = colormaps["BrBG"](0.5 + sign * offsets)
-    palette = ListedColormap(colours[int(below) :][: edges.size - 1])
+    palette: Any = ListedColormap(colours[int(below) :][: edges.size - 1])
     palette = palette.with_extremes(bad=NO_VALUE, under=colours[0], over=colours[-1])
-    palette.colorbar_extend = [["neither", "max"], ["min", "both"]][below][above]
+    arrows = {(True, True): "both", (True, False): "min", (False, True): "max"}
+    palette.colorbar_extend = arrows.get((below, above), "neither")
     return ScalarMappable(BoundaryNorm(edges, edges.size - 1), palette)
 
 
@@ -194,7 +195,10 @@ class MapPlaces(ABC):
 
     def _frame_projected(self, panel: Any, label_x: bool, label_y: bool) -> None:
         if panel.get_autoscale_on():
-            points = panel.projection.transform_points(_in_degrees(panel), self.x, self.y)
+            lon, lat = self.x, self.y
+            if lon.size == 1:  # Show its surroundings.
+                lon, lat = np.meshgrid(self._span(lon), self._span(lat))
+            points = panel.projection.transform_points(_in_degrees(panel), lon, lat)
             points = points.reshape(-1, 3)[np.isfinite(points).all(axis=-1).ravel()]
             if not points.size:
                 raise InputError("The projection does not show these places. Choose another.")
@@ -255,12 +259,18 @@ class GridCells(MapPlaces):
     def draw(
         self, panel: Axes, values: xr.DataArray, hatched: xr.DataArray | None, scale: ScalarMappable
     ) -> None:
-        colours = {"norm": scale.norm, "cmap": scale.cmap, "rasterized": True}
         where: dict[str, Any] = {"transform": _in_degrees(panel), "shading": "flat"}
-        panel.pcolormesh(self.x, self.y, _drawable(self.arrange(values)), **colours, **where)
+        # Cartopy masks the cells on a map's seam, so masked cells must be transparent.
+        palette, field = scale.cmap.with_extremes(bad="none"), _drawable(self.arrange(values))
+        panel.pcolormesh(
+            self.x, self.y, field, norm=scale.norm, cmap=palette, rasterized=True, **where
+        )
         if hatched is not None and hatched.any():
-            marks = np.ma.masked_equal(self.arrange(hatched).astype(float), 0)
+            marks = np.where(self.arrange(hatched), 1.0, np.nan)
             panel.pcolor(self.x, self.y, marks, **HATCH, **where).set_hatch_linewidth(_HATCH_WIDTH)
+        if np.isnan(field).any():
+            empty, grey = np.where(np.isnan(field), 1.0, np.nan), ListedColormap([NO_VALUE])
+            panel.pcolormesh(self.x, self.y, empty, cmap=grey, rasterized=True, **where)
 
 
 def _find_corners(centres: np.ndarray) -> np.ndarray:
@@ -355,7 +365,7 @@ class StationPoints(MapPlaces):
         panel.scatter(self.x, self.y, c=flat, edgecolor="0.15", linewidth=0.6, **colours, **discs)
         if hatched is not None and hatched.any():
             marks = hatched.transpose(*self.dims).values.ravel()
-            style: dict[str, Any] = HATCH | {"hatch": "////////"}
+            style = HATCH | {"hatch": "////////"}
             hatching = panel.scatter(self.x[marks], self.y[marks], **style, **discs)
             hatching.set_hatch_linewidth(_HATCH_WIDTH)
 
@@ -444,5 +454,5 @@ def _trace_borders(labels: xr.DataArray) -> Outlines:
     across = np.stack([corners[1:-1, :-1], corners[1:-1, 1:]], axis=2)[names[1:] != names[:-1]]
     along = np.stack([corners[:-1, 1:-1], corners[1:, 1:-1]], axis=2)[names[:, 1:] != names[:, :-1]]
     centres = (corners[:-1, :-1] + corners[1:, 1:]) / 2
-    named = np.unique(names[names != ""]) if labels.dtype.kind in "OUT" else []
+    named: Any = np.unique(names[names != ""]) if labels.dtype.kind in "OUT" else []
     return Outlines([*across, *along], {name: centres[names == name].mean(0) for name in named})

@@ -135,7 +135,7 @@ def _load_generators(params: Stored | Mapping[str, Stored]) -> dict[str, Paramet
         return {"simulated": load_parameters(params)}
     if not params:
         raise InputError("There are no parameters to draw. Pass what fit returned.")
-    return {name: load_parameters(stored) for name, stored in params.items()}
+    return {str(name): load_parameters(stored) for name, stored in params.items()}
 
 
 def _choose_step(fit: Parameters, record_step: int, minutes: int) -> int:
@@ -315,7 +315,7 @@ def _draw_years(
         members = change.transpose("year", ...).values.reshape(years.size, -1)
         panel.plot(years, members, color=colour, linewidth=0.5, alpha=0.55)
     if band:
-        panel.fill_between(years, *band, color=colour, alpha=0.18, linewidth=0)
+        panel.fill_between(years, band[0], band[1], color=colour, alpha=0.18, linewidth=0)
     panel.axhline(0, color="0.5", linewidth=0.8)
     panel.margins(x=0)
     panel.spines[["top", "right"]].set_visible(False)
