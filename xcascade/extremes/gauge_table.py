@@ -90,7 +90,8 @@ def fit_smooth_table(peak_levels: xr.Dataset, return_periods: Sequence[float]) -
             "The gauge gives no design depths: it has too few storms, or its largest are all "
             "equal. Check its record, or give an official table with present=."
         )
-    depths = _blend(*_fit_smooth_curves(durations, targets), return_periods)
+    common, rare = _fit_smooth_curves(durations, targets)
+    depths = _blend(common, rare, return_periods)
     return xr.DataArray(depths, {"duration": durations, "return_period": list(return_periods)})
 
 
@@ -190,7 +191,7 @@ def extrapolate_row(table: xr.Dataset, duration: int, confidence: float) -> xr.D
     """
     short = table["depth"].sel(duration=slice(_SHERMAN_LONGEST), return_period=list(TOLERANCE))
     minutes = short["duration"].values.astype(float)
-    log_intensity = np.log(short).mean("return_period").values - np.log(minutes)
+    log_intensity = np.log(short.transpose(*AXES).values).mean(axis=1) - np.log(minutes)
 
     def fit_line(theta: float) -> tuple[float, float]:
         """η and the sum of squares."""
@@ -227,12 +228,12 @@ def interpolate_durations(table: xr.Dataset, durations: Sequence[int]) -> xr.Dat
 
 def warn_outside_range(table: xr.Dataset, whose: str, remedy: str, advice: str) -> None:
     """Warn where `depth` lies outside its range; `warn_of_mismatch` explains the texts."""
-    outside = np.maximum(
-        table["depth_lower"] - table["depth"], table["depth"] - table["depth_upper"]
-    )
+    below, above = table["depth_lower"] - table["depth"], table["depth"] - table["depth_upper"]
+    outside = below.where(below > above, above)
     if not (outside > 0).any():
         return
-    worst = table.isel((outside / table["depth"]).argmax(list(AXES)))
+    cells = table.stack(cell=AXES)
+    worst = cells.isel(cell=int((outside / table["depth"]).stack(cell=AXES).values.argmax()))
     durations = table["duration"].values[(outside > 0).any("return_period")]
     warn(
         f"{whose} lies outside the range of the gauge's record at {_name_durations(durations)}. "

@@ -143,7 +143,8 @@ def _find_recurrence(
     if present is None:
         return simulated
     labels = {axis: depth[axis].values for axis in AXES}
-    return simulated.pipe(np.log).pipe(interpolate_table, labels).pipe(np.exp)
+    log_years = interpolate_table(xr.ufuncs.log(simulated), labels)
+    return xr.ufuncs.exp(log_years)
 
 
 def find_future_return_period(present: xr.DataArray, future: xr.DataArray) -> xr.DataArray:

@@ -232,7 +232,7 @@ def _find_table(rows: Rows, at: int, free: int, label: str) -> tuple[_Table, int
         return None
     if not period_columns:
         table = _read_long_table(names, duration_columns, body, label)
-        return table and (table, last)
+        return None if table is None else (table, last)
     corner = duration_columns[0]
     if _is_data_row(header, corner, period_columns, rows[max(at - 1, free) : at], body[0]):
         raise _no_duration(header, label)

@@ -1,7 +1,7 @@
 """Today's table of a study: an official one, or one made from the gauge.
 
-`plan_present` settles the table's rows and columns before any long work. `Present.depths` then fills
-them, and `Present.audit` sets the table against the gauge's own storms. The statistics are in
+`plan_present` settles the table's rows and columns before any long work. `Present.depths` then
+fills them, and `Present.audit` sets the table against the gauge's own storms. The statistics are in
 `extremes/gauge_table.py`.
 """
 
