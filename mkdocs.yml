@@ -45,10 +45,13 @@ nav:
       - design.md
   - How to:
       - gauge.md
+      - screening.md
       - hourly-or-daily.md
       - radar.md
       - validation.md
       - bias-adjustment.md
+      - future-days.md
+      - change.md
       - ensembles.md
       - regions.md
       - long-runs.md

@@ -31,6 +31,7 @@ def inputs(gauge, params):
         model.pr[2300:3100, 1] = np.nan  # This cell alone falls short of min_years.
         runs = xr.concat([model, daily(4383, (2,), seed=1)], xr.Variable("member", ["a", "b"]))
         maps = runs.cascade.extreme_change(params, min_years=5, **SPANS)
+        warming = synthetic.ensemble((2001, 2100), shape=None, members=1).squeeze()
         short = radar.isel(time=slice(288 * 200))
         days = gauge[0].pr.resample(time="1D").sum().assign_attrs(units="mm")
         own = gauge[0].cascade.return_levels(durations=[15, 60, 360], return_periods=[2, 5])
@@ -48,6 +49,9 @@ def inputs(gauge, params):
             "report": radar.cascade.validate(samples=1, measures="spells"),
             "record": xr.Dataset({"pr": days, "tas": gauge[1].tas}),
             "adaptive": gauge[0].cascade.fit(temperature=gauge[1], generator="adaptive"),
+            "trend": warming.cascade.extreme_change(params, trend=True, **SPANS),
+            "gauge": gauge[0].sel(time=slice("2003")),
+            "temperature": gauge[1],
             "official": own.depth,
         }
 
@@ -61,6 +65,8 @@ CALLS = {
         "model",
         lambda g: {"observed": g["runs"].isel(member=1, drop=True), "reference": (2001, 2012)},
     ),
+    "screen": ("radar", lambda g: {}),
+    "apply_change": ("record", lambda g: {"warming": 2}),
     "match_table": ("record", lambda g: {"params": g["adaptive"], "table": g["official"]}),
     "disaggregate": ("model", lambda g: {"params": g["params"], "step": "15min"}),
     "generate": ("events", lambda g: {"years": 1}),
@@ -75,6 +81,8 @@ CALLS = {
     "write": ("maps", None),
     "plot_change": ("maps", None),
     "plot_change_boxes": ("maps", None),
+    "plot_trend": ("trend", None),
+    "plot_scaling": ("gauge", None),
     "plot_levels": ("maps", None),
     "plot_parameters": ("params", None),
     "plot_day": ("fine", None),
@@ -123,7 +131,7 @@ def test_min_years_with_any_gap(params, lost, min_years, both):
 @pytest.mark.parametrize("name", [name for name in CALLS if name.startswith("plot_")])
 def test_figures(inputs, name):
     def pixels(data):
-        figure = getattr(data.cascade, name)()
+        figure = getattr(data.cascade, name)(**arguments)
         figure.set_dpi(40)
         figure.canvas.draw()
         image = np.array(figure.canvas.buffer_rgba())
@@ -131,6 +139,9 @@ def test_figures(inputs, name):
         return image
 
     plt.switch_backend("agg")
+    arguments = {}
+    if name == "plot_scaling":
+        arguments = {"params": inputs["params"], "temperature": inputs["temperature"]}
     data = inputs[CALLS[name][0]]
     data = data.isel(lat=0, lon=0) if name == "plot_day" else data
     np.testing.assert_array_equal(pixels(data.chunk()), pixels(data))

@@ -58,6 +58,10 @@ class FaultyRecordWarning(DoubtfulResultWarning):
     """A gauge or a model run holds values that are probably not rain as it fell."""
 
 
+class HeavyRainWarning(FaultyRecordWarning):
+    """Steps or days are heavier than nearly any place has seen. Screening may leave them out."""
+
+
 class UnsuitableParametersWarning(DoubtfulResultWarning):
     """The cascade was fitted on rain unlike that which it is asked to split."""
 

@@ -18,7 +18,14 @@ from xcascade.cf.accumulation import COUNTER_REMEDY, refuse_counter, sample_seri
 from xcascade.cf.durations import format_duration
 from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.cf.units import Conversion, to_mm
-from xcascade.errors import AssumptionWarning, FaultyRecordWarning, InputError, warn
+from xcascade.errors import (
+    AssumptionWarning,
+    FaultyRecordWarning,
+    HeavyRainWarning,
+    InputError,
+    InputWarning,
+    warn,
+)
 from xcascade.kernels.series.scans import find_outside
 
 _MOST_IN_A_DAY = 2000.0  # mm; the world record is 1,825
@@ -204,7 +211,10 @@ class RainCheck(ValueCheck):
             self._check_codes(values, where, corner)
         if (odd := values > doubtful).any():
             what = f"above {doubtful:,.0f} mm in {format_duration(step)}"
-            _warn_of_values(f"{self.describe(what, where[:, odd], corner)} They are kept.")
+            _warn_of_values(
+                f"{self.describe(what, where[:, odd], corner)} They are kept.",
+                kind=HeavyRainWarning,
+            )
         if step == DAY:
             self._check_years(block, corner)
         if (values < 0).any():
@@ -244,7 +254,10 @@ class RainCheck(ValueCheck):
             )
         if (odd := totals > _MOST_IN_A_DAY / 2).any():
             what = f"of the daily sum above {_MOST_IN_A_DAY / 2:,.0f} mm"
-            _warn_of_values(f"{self.describe(what, where[:, odd], corner)} Was the sensor stuck?")
+            _warn_of_values(
+                f"{self.describe(what, where[:, odd], corner)} Was the sensor stuck?",
+                kind=HeavyRainWarning,
+            )
 
     def _check_years(self, block: np.ndarray, corner: tuple[int, ...]) -> None:
         """Joined files keep the first one's units, whatever those of the others were."""
@@ -282,9 +295,11 @@ class RainCheck(ValueCheck):
             _warn_of_values(cause, remedy)
 
 
-def _warn_of_values(cause: str, remedy: str = "Check them.") -> None:
+def _warn_of_values(
+    cause: str, remedy: str = "Check them.", kind: type[InputWarning] = FaultyRecordWarning
+) -> None:
     advice = "Have the record checked against its source."
-    warn(cause, remedy, kind=FaultyRecordWarning, advice=advice)
+    warn(cause, remedy, kind=kind, advice=advice)
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ def spell_as_flags(message: str, flags: Collection[str]) -> str:
             return f"--read-option {name}={value and shlex.quote(value)}"
         return match[0]
 
-    return _KEYWORD.sub(respell, message)
+    return _KEYWORD.sub(respell, message).replace(".cascade.screen()", "'xcascade export --screen'")
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""xcascade export"""
+"""The command `xcascade export`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -25,6 +25,9 @@ def export(
     missing_as_dry: Annotated[
         bool, Option("--missing-as-dry", help="Write gaps as dry in a SWMM or MIKE file.")
     ] = False,
+    screen: Annotated[
+        bool, Option("--screen", help="Set the faults of a gauge missing, and flag them.")
+    ] = False,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write chosen cells of a result in another format.
@@ -32,9 +35,12 @@ def export(
     \b
     Examples:
       xcascade export fine.zarr --near 51.0,10.0 --select sample=0 -o rain.dat
+      xcascade export gauge.csv --screen -o screened.nc
       xcascade export change.zarr --select period=far -o change.csv
     """
     target = Target(output, overwrite, list_input_files(source))
     data = places.of(reading.rain(source))
+    if screen:
+        data = data.cascade.screen()
     data.cascade.write(target.output, overwrite=overwrite, missing_as_dry=missing_as_dry)
     print(f"Wrote {output}")
