@@ -177,15 +177,19 @@ def _simulate_peaks(
     wet_days: _WetDays, fit: Parameters, warming: float, step: int, minutes: int, seeds: list[int]
 ) -> np.ndarray:
     """The percentile of the peaks over (sample, class), with all days `warming` K warmer."""
-    daily = wet_days.daily.copy(deep=True)
-    daily[wet_days.predictor].values += np.float32(warming)
+    daily = wet_days.daily.copy()
+    temperature = daily[wet_days.predictor]
+    # Days without a temperature are not drawn, so any value serves for them.
+    degrees = np.nan_to_num(temperature.values, nan=wet_days.temperatures.mean())
+    daily[wet_days.predictor] = temperature.copy(data=degrees + warming)
     curves = []
-    with warnings.catch_warnings():
-        if warming or fit.generator.predictor is None:
-            warnings.simplefilter("ignore", InputWarning)  # They would say what the figure shows.
-        for seed in seeds:
+    for seed in seeds:
+        with warnings.catch_warnings():
+            # Warn once, and not of what the figure is there to show.
+            if warming or seed != seeds[0] or fit.generator.predictor is None:
+                warnings.simplefilter("ignore", InputWarning)
             fine = daily.cascade.disaggregate(fit.dataset, seed=seed, step=step, numeric_time=True)
-            curves.append(wet_days.summarize_peaks(fine["pr"].values[0], step, minutes))
+        curves.append(wet_days.summarize_peaks(fine["pr"].values[0], step, minutes))
     return np.array(curves)
 
 
