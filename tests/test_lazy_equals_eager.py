@@ -49,7 +49,7 @@ def inputs(gauge, params):
             "report": radar.cascade.validate(samples=1, measures="spells"),
             "record": xr.Dataset({"pr": days, "tas": gauge[1].tas}),
             "adaptive": gauge[0].cascade.fit(temperature=gauge[1], generator="adaptive"),
-            "trend": warming.cascade.extreme_change(params, trend=True, **SPANS),
+            "trend": warming.cascade.extreme_change(params, trend=True, min_years=5, **SPANS),
             "gauge": gauge[0].sel(time=slice("2003")),
             "temperature": gauge[1],
             "official": own.depth,

@@ -191,7 +191,7 @@ def test_export_screens_a_gauge(gauge, tmp_path):
     rain = gauge[0].sel(time=slice("2006")).copy(deep=True)
     rain.pr.loc["2003"] = 0
     rain.to_netcdf(tmp_path / "gauge.nc")
-    assert main(["export", f"{tmp_path}/gauge.nc", "--screen", "-o", f"{tmp_path}/out.nc"]) == 0
+    assert cli.main(["export", f"{tmp_path}/gauge.nc", "--screen", "-o", f"{tmp_path}/out.nc"]) == 0
     screened = xr.load_dataset(tmp_path / "out.nc")
     assert screened.pr.sel(time="2003-06").isnull().all()
     assert screened.pr.sel(time="2005").notnull().all()
