@@ -16,7 +16,6 @@ loops are in `kernels/series/quantile_mapping.py`. Nothing is random, and cells 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -27,9 +26,12 @@ from xcascade.kernels.series.quantile_mapping import (
     LEFT_OUT,
     RankedDays,
     classify_days,
+    gather_cells,
     map_rain,
     map_temperature,
     rank_days,
+    scatter_cells,
+    sum_stretches,
 )
 from xcascade.prepare.days import (
     LEAST_YEARS,
@@ -61,24 +63,42 @@ _BATCH_CELLS = 8
 _DOUBTFUL_FACTOR, _DOUBTFUL_SHARE = 5, 0.1
 
 
-class _Calendar(NamedTuple):
-    """The year and the month of each day of a series."""
+class _Months(NamedTuple):
+    """The months that a series runs through.
+
+    Attributes:
+        year: The year of each.
+        month: Its number, from 1 to 12.
+        starts: The day on which each starts, and last the length of the series.
+    """
 
     year: np.ndarray
     month: np.ndarray
+    starts: np.ndarray
+
+    @classmethod
+    def from_axis(cls, axis: TimeAxis) -> "_Months":
+        year, month, _ = axis.dates()
+        starts = np.flatnonzero(np.diff(month, prepend=0))
+        return cls(year[starts], month[starts], np.append(starts, axis.days))
+
+    def lie_in(self, years: Span) -> np.ndarray:
+        return (years[0] <= self.year) & (self.year <= years[1])
+
+    def cut(self, years: Span) -> "_Months":
+        first, stop = np.searchsorted(self.year, [years[0], years[1] + 1])
+        return _Months(self.year[first:stop], self.month[first:stop], self.starts[first : stop + 1])
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Values over (..., month), repeated for each day."""
+        return np.repeat(values, np.diff(self.starts), axis=-1)
 
     def find_days(self, years: Span) -> list[np.ndarray]:
         """For each season, the positions of its days in `years`."""
-        days = np.arange(*np.searchsorted(self.year, [years[0], years[1] + 1]), dtype=np.uint32)
-        seasons = find_seasons(self.month[days])
+        months = self.cut(years)
+        days = np.arange(months.starts[0], months.starts[-1], dtype=np.uint32)
+        seasons = months.spread(find_seasons(months.month))
         return [days[seasons == season] for season in range(len(SEASONS))]
-
-    def sum_by_month(self, values: np.ndarray) -> np.ndarray:
-        """Totals over (cell, month of the year), from values over (cell, day)."""
-        starts = np.flatnonzero(np.diff(self.month, prepend=0))
-        totals = np.zeros((12, len(values)))
-        np.add.at(totals, self.month[starts] - 1, np.add.reduceat(values, starts, 1, float).T)
-        return totals.T
 
 
 @dataclass(frozen=True)
@@ -103,12 +123,12 @@ class MappingPlan:
 
     # Made on use, or they would travel to the workers with every run.
     @cached_property
-    def model(self) -> _Calendar:
-        return _Calendar(*self.model_axis.dates()[:2])
+    def model(self) -> _Months:
+        return _Months.from_axis(self.model_axis)
 
     @cached_property
-    def observed(self) -> _Calendar:
-        return _Calendar(*self.observed_axis.dates()[:2])
+    def observed(self) -> _Months:
+        return _Months.from_axis(self.observed_axis)
 
     @cached_property
     def observed_days(self) -> list[np.ndarray]:
@@ -120,15 +140,6 @@ class MappingPlan:
         return [
             self.model.find_days(years) for years in cut_blocks(self.model_years, self.reference)
         ]
-
-    @cached_property
-    def reference_days(self) -> slice:
-        """Where the reference lies on the model's axis."""
-        return slice(*np.searchsorted(self.model.year, [self.reference[0], self.reference[1] + 1]))
-
-    @cached_property
-    def model_in_reference(self) -> _Calendar:
-        return _Calendar(*(part[self.reference_days] for part in self.model))
 
 
 def cut_blocks(years: Sequence[int], reference: Span) -> list[Span]:
@@ -165,12 +176,20 @@ def adjust_block(*arrays: np.ndarray, plan: MappingPlan) -> np.ndarray:
         plan: What all cells share.
     """
     shape, kinds = arrays[0].shape, len(plan.kinds)
-    result = np.full((kinds, shape[0], prod(shape[1:])), np.nan, np.float32)
+    blocks = [
+        np.require(values, np.float32, ["C", "W"]).reshape(len(values), -1) for values in arrays
+    ]
+    # For each array, its column that serves each of the model's cells.
+    columns = [
+        np.broadcast_to(np.arange(values[0].size).reshape(values.shape[1:]), shape[1:]).flatten()
+        for values in arrays
+    ]
+    result = np.empty((kinds, *blocks[0].shape), np.float32)
     lost: set[str] = set()
     is_doubtful = False
-    for start in range(0, result.shape[2], _BATCH_CELLS):
-        cells = np.arange(start, min(start + _BATCH_CELLS, result.shape[2]))
-        series = [_take_series(values, cells, shape[1:]) for values in arrays]
+    for start in range(0, columns[0].size, _BATCH_CELLS):
+        cells = columns[0][start : start + _BATCH_CELLS]
+        series = [gather_cells(b, c[cells]) for b, c in zip(blocks, columns, strict=True)]
         model = dict(zip(plan.kinds, series, strict=False))
         observed = dict(zip(plan.observed_kinds, series[kinds:], strict=True))
         rain = _Training.pair(model["pr"], observed["pr"], plan)
@@ -179,13 +198,15 @@ def adjust_block(*arrays: np.ndarray, plan: MappingPlan) -> np.ndarray:
         if not usable.all():
             if not np.isnan(model["pr"][~usable]).all():
                 lost.add("rain")
+            result[:, :, cells[~usable]] = np.nan
+            if not usable.any():
+                continue
             cells = cells[usable]
             model, observed = ({k: v[usable] for k, v in d.items()} for d in (model, observed))
             rain = _Training.pair(model["pr"], observed["pr"], plan)
-        if cells.size:
-            adjusted = _adjust_cells(model, observed, rain, plan, lost)
-            for position, kind in enumerate(plan.kinds):
-                result[position][:, cells] = adjusted[kind].T
+        adjusted = _adjust_cells(model, observed, rain, plan, lost)
+        for kind, block in zip(plan.kinds, result, strict=True):
+            scatter_cells(adjusted[kind], cells, block)
     if lost:
         warn(
             f"The {min(lost)} of some cells is NaN: in {plan.reference[0]}-{plan.reference[1]} "
@@ -204,22 +225,16 @@ def adjust_block(*arrays: np.ndarray, plan: MappingPlan) -> np.ndarray:
     return result.reshape(kinds, *shape)
 
 
-def _take_series(values: np.ndarray, cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A copy over (cell, day) of some flat `cells`, from values over (day, *shape)."""
-    by_cell = np.broadcast_to(np.moveaxis(values, 0, -1), (*(shape or (1,)), len(values)))
-    return np.ascontiguousarray(by_cell[np.unravel_index(cells, shape or (1,))], np.float32)
-
-
 class _Training(NamedTuple):
     """One variable of some cells, in the years that model and observations both span.
 
     Attributes:
-        is_shared: Over (cell, day of the model's reference): whether the day counts.
+        is_shared: Whether the model's days count, over (cell, month of the reference).
         observed: The observations over (cell, day), NaN in other years.
-        observed_counts: The observed days that count, over (cell, month).
-        model_means: The model's mean over (cell, month).
-        observed_means: The observed mean over (cell, month).
-        model_variances: The model's variance about that mean, over (cell, month).
+        observed_counts: The observed days that count, over (cell, month of the year).
+        model_means: The model's mean, in the same shape.
+        observed_means: The observed mean.
+        model_variances: The model's variance about its mean.
         observed_variances: The same of the observations.
         usable: For each cell, whether both have enough days in all seasons.
     """
@@ -236,24 +251,30 @@ class _Training(NamedTuple):
     @classmethod
     def pair(cls, model: np.ndarray, observed: np.ndarray, plan: MappingPlan) -> "_Training":
         """From whole series. A model that warms must not be compared with other years."""
-        sides = (model[:, plan.reference_days], observed)
-        calendars = (plan.model_in_reference, plan.observed)
-        masks = [~np.isnan(values) for values in sides]
+        calendars = (plan.model.cut(plan.reference), plan.observed)
+        sums = [
+            sum_stretches(values, months.starts)
+            for values, months in zip((model, observed), calendars, strict=True)
+        ]
         firsts, lasts = [], []
-        for mask, calendar in zip(masks, calendars, strict=True):
-            firsts.append(calendar.year[mask.argmax(axis=1)])
-            lasts.append(calendar.year[-1 - mask[:, ::-1].argmax(axis=1)])
+        for (days, _, _), months in zip(sums, calendars, strict=True):
+            firsts.append(months.year[(days > 0).argmax(axis=0)])
+            lasts.append(months.year[-1 - (days[::-1] > 0).argmax(axis=0)])
         first, last = np.max(firsts, axis=0)[:, None], np.min(lasts, axis=0)[:, None]
-        counts, means, variances = [], [], []
-        for values, mask, calendar in zip(sides, masks, calendars, strict=True):
-            mask &= (first <= calendar.year) & (calendar.year <= last)
-            counts.append(calendar.sum_by_month(mask))
-            counted, days = np.where(mask, values, np.float32(0)), np.maximum(counts[-1], 1)
-            means.append(calendar.sum_by_month(counted) / days)
-            variances.append(calendar.sum_by_month(counted**2) / days - means[-1] ** 2)
+        masks, counts, means, variances = [], [], [], []
+        for moments, months in zip(sums, calendars, strict=True):
+            masks.append((first <= months.year) & (months.year <= last))
+            days, total, squares = (
+                _sum_groups(part * masks[-1].T, months.month - 1, 12).T for part in moments
+            )
+            counts.append(days)
+            means.append(total / np.maximum(days, 1))
+            variances.append(squares / np.maximum(days, 1) - means[-1] ** 2)
         usable = [not any(map(describe_shortfall, cell)) for cell in zip(*counts, strict=True)]
-        observed = np.where(masks[1], observed, np.float32(np.nan))
-        return cls(masks[0], observed, counts[1], *means, *variances, np.array(usable, bool))
+        if not masks[1].all():
+            observed = np.where(plan.observed.spread(masks[1]), observed, np.float32(np.nan))
+        statistics = means[0], means[1], variances[0], variances[1]
+        return cls(masks[0], observed, counts[1], *statistics, np.array(usable, bool))
 
     def rank_shared_days(
         self, reference: RankedDays, values: np.ndarray, classes: np.ndarray, plan: MappingPlan
@@ -261,8 +282,8 @@ class _Training(NamedTuple):
         """The model's ranked days of the `reference`, without those that do not count."""
         if self.is_shared.all():
             return reference
-        classes = classes.copy()
-        classes[:, plan.reference_days][~self.is_shared] = LEFT_OUT
+        classes, months = classes.copy(), plan.model.cut(plan.reference)
+        classes[:, months.starts[0] : months.starts[-1]][~months.spread(self.is_shared)] = LEFT_OUT
         return rank_days(values, classes, reference.days)
 
 
@@ -331,7 +352,7 @@ def _adjust_cells(
     shifted = {}
     for kind, training in temperatures.items():
         shifts = _find_monthly_shifts(training)
-        shifted[kind] = model[kind] + shifts.take(plan.model.month - 1, axis=1)
+        shifted[kind] = model[kind] + plan.model.spread(shifts[:, plan.model.month - 1])
     least_amounts = np.where(rain.observed > 0, rain.observed, np.inf).min(axis=1).astype(float)
 
     one_class, observed_one_class = (np.zeros(d["pr"].shape, np.uint8) for d in (model, observed))
@@ -372,27 +393,27 @@ def _keep_yearly_warming(adjusted: np.ndarray, model: np.ndarray, plan: MappingP
     The mapping narrows a model that varies too much, and with it the trend within a block of years.
     Without this step, periods that straddle two blocks lost up to 0.3 K of their warming.
     """
-    corrections = adjusted - model
-    is_known = ~np.isnan(corrections)
-    corrections[~is_known] = 0
-    # From here on, over (month of the run, cell).
-    starts = np.flatnonzero(np.diff(plan.model.month, prepend=0))
-    totals, days = (np.add.reduceat(part, starts, 1, float).T for part in (corrections, is_known))
-    year, month = plan.model.year[starts], plan.model.month[starts]
-    in_reference = ((plan.reference[0] <= year) & (year <= plan.reference[1]))[:, None]
-    usual = _average_groups(totals * in_reference, days * in_reference, month)
-    year_and_season = (year - year[0]) * len(SEASONS) + find_seasons(month)
-    excess = _average_groups(totals - usual * days, days, year_and_season)
-    excess = np.where(in_reference, 0, excess).astype(np.float32)
-    adjusted -= np.repeat(excess.T, np.diff(starts, append=model.shape[1]), axis=1)
+    months = plan.model
+    # Over (month of the run, cell).
+    days, corrections, _ = sum_stretches(adjusted - model, months.starts)
+    in_reference = months.lie_in(plan.reference)[:, None]
+    usual = _average_groups(corrections * in_reference, days * in_reference, months.month)
+    year_and_season = (months.year - months.year[0]) * len(SEASONS) + find_seasons(months.month)
+    excess = _average_groups(corrections - usual * days, days, year_and_season)
+    adjusted -= months.spread(np.where(in_reference, 0, excess).T.astype(np.float32))
+
+
+def _sum_groups(values: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
+    """Sums over (group, cell) of rows. They are added in order, so other cells change no bit."""
+    cells = values.shape[1]
+    places = groups[:, None] * cells + np.arange(cells)
+    return np.bincount(places.ravel(), values.ravel(), size * cells).reshape(size, cells)
 
 
 def _average_groups(totals: np.ndarray, days: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """For each row, the mean per day over all rows of its group."""
-    sums = np.zeros((2, groups.max() + 1, totals.shape[1]))
-    np.add.at(sums[0], groups, totals)
-    np.add.at(sums[1], groups, days)
-    return (sums[0] / np.maximum(sums[1], 1))[groups]
+    totals, days = (_sum_groups(part, groups, groups.max() + 1) for part in (totals, days))
+    return (totals / np.maximum(days, 1))[groups]
 
 
 def _complete_temperatures(adjusted: dict[str, np.ndarray], model: dict[str, np.ndarray]) -> None:

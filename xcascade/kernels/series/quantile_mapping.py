@@ -90,7 +90,7 @@ def _pack_keys(values: np.ndarray, classes: np.ndarray, days: np.ndarray) -> np.
     last = values.shape[1] - 1
     for cell in range(values.shape[0]):
         for position in range(days.size):
-            day = np.int64(days[position])
+            day = days[position]
             amounts[position], groups[position] = values[cell, day], classes[cell, day]
             beside[position] = values[cell, max(day - 1, 0)] + values[cell, min(day + 1, last)]
         for position in range(days.size):
@@ -231,3 +231,40 @@ def map_temperature(
             for rank in range(first, stop):
                 shift = _quantile(shifts, (rank - first + 0.5) / (stop - first))
                 adjusted[cell, days[keys[cell, rank] & _POSITION]] = values[cell, rank] + shift
+
+
+@kernel
+def sum_stretches(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The count, the sum and the sum of squares of the valid values, over (3, stretch, cell).
+
+    Stretch i, such as one month, holds the days from `starts[i]` up to `starts[i + 1]`.
+    """
+    sums = np.empty((3, starts.size - 1, values.shape[0]))
+    for cell in range(values.shape[0]):
+        for stretch in range(starts.size - 1):
+            count, total, squares = 0, 0.0, 0.0
+            for day in range(starts[stretch], starts[stretch + 1]):
+                value: float = np.float64(values[cell, np.uint32(day)])
+                if not np.isnan(value):
+                    count, total, squares = count + 1, total + value, squares + value * value
+            sums[0, stretch, cell], sums[1, stretch, cell] = count, total
+            sums[2, stretch, cell] = squares
+    return sums
+
+
+@kernel
+def gather_cells(block: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """`block[:, cells].T`, read day by day: NumPy would go through the block once for each cell."""
+    series = np.empty((cells.size, block.shape[0]), np.float32)
+    for day in range(block.shape[0]):
+        for row in range(cells.size):
+            series[row, day] = block[day, cells[row]]
+    return series
+
+
+@kernel
+def scatter_cells(series: np.ndarray, cells: np.ndarray, block: np.ndarray) -> None:
+    """`block[:, cells] = series.T`, written day by day."""
+    for day in range(block.shape[0]):
+        for row in range(cells.size):
+            block[day, cells[row]] = series[row, day]
