@@ -146,3 +146,16 @@ def test_fuzzed_tables_give_depths_or_an_input_error(tmp_path, at, cut, junk):
 def test_the_first_header_gives_the_unit(tmp_path, corner):
     (tmp_path / "a.csv").write_text(f"{corner},2,10\n6,30,45\n12,36,52\n")
     assert read_present_depths(tmp_path / "a.csv").duration.values.tolist() == [360, 720]
+
+
+@pytest.mark.parametrize(("factors", "windows"), [(False, "5 min"), (True, "sliding")])
+def test_our_own_files_say_which_windows_they_hold(gauge, tmp_path, factors, windows):
+    asked = {"durations": [5, 60], "return_periods": [2, 10], "step_factors": factors}
+    levels = gauge[0].cascade.return_levels(**asked)
+    for name, table in {
+        "a.csv": levels,
+        "b.csv": levels.cascade.design_table(),
+        "a.nc": levels,
+    }.items():
+        table.cascade.write(tmp_path / name)
+        assert read_present_depths(tmp_path / name).windows == windows
