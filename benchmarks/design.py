@@ -67,7 +67,9 @@ def check_series(name: str) -> dict[str, float]:
             )
             for file in files
         )
-        factors = xr.concat([levels["depth"] / today["depth"] for levels in futures], "case")
+        factors = xr.concat(
+            [levels["depth"] / today["depth"] for levels in futures], "case"
+        ).compute()
         hourly = xr.load_dataset(files[0])["pr"].values
     study = results.isel(scenario=0).sel({axis: factors[axis].values for axis in LABELS})
     study = study.stack(case=["period", "percentile"], create_index=False).transpose("case", ...)

@@ -51,6 +51,7 @@ REFUSED = [
     (lambda g: STATED | {"warming": range(9)}, "the limit is 8"),
     (lambda g: STATED | {"periods": {"far": (2071, 2100)}}, "there are none"),
     (lambda g: STATED | {"select": {"scenario": "rcp85"}}, "does not have"),
+    (lambda g: STATED | {"gauge": with_one_summer(g["gauge"])}, "1.0 years of the season"),
     (lambda g: {"allowances": [0.5, 0.9]}, "percentiles from 1 to 99"),
     (lambda g: {"method": "best"}, "koutsoyiannis"),
     (lambda g: {"windows": "fixed"}, "not given"),
@@ -148,6 +149,8 @@ def test_the_change_starts_from_years_like_todays(years, today, reference):
 def test_a_reference_far_from_todays_years_is_a_caution(given):
     _, journal = planned(given, reference=(2031, 2060))
     assert "39 years of warming are left out" in journal.cautions[-1]
+    _, journal = planned(given, reference=(2031, 2060), series=True)
+    assert journal.cautions[-1].startswith("The series' weather is of 2001-2012")
 
 
 @pytest.mark.parametrize(

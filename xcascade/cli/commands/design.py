@@ -164,7 +164,8 @@ def _print_answer(study: "Study") -> None:
     from xcascade.products.report import wording
     from xcascade.products.study import future, sewer_rain
 
-    results, years = study.results, future.find_headline(study.results)["return_period"]
+    results, headline = study.results, future.find_headline(study.results)
+    years = headline["return_period"]
     main = results.sel(duration=future.select_main(results)["duration"].values, return_period=years)
     rows = {"Today": [f"{depth:.1f}" for depth in main["present_depth"].values]}
     for case in sewer_rain.list_cases(main):
@@ -185,3 +186,8 @@ def _print_answer(study: "Study") -> None:
     period = format_axis_value("return_period", years)
     print(f"\nDepth in mm for {period}, with the allowance's factor{synthetic}:")
     print(pd.DataFrame(rows, columns).T.to_string().replace(" nan", "   -"), end="\n\n")
+    for climate in future.iterate_climates(results.sel(headline)):
+        if (interval := climate["future_return_period"].item()) > 0:
+            event = f"{format_duration(int(headline['duration']))} and {period}"
+            name = future.name_climate(climate)
+            print(f"{name}: today's rain of {event} comes every {interval:.1f} years.")

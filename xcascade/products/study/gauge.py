@@ -36,6 +36,7 @@ from xcascade.io.overview import overview
 from xcascade.io.read import read
 from xcascade.prepare.change_factors import apply_warming
 from xcascade.prepare.daily_temperature import temperature_for
+from xcascade.prepare.days import SEASONS, find_seasons
 from xcascade.prepare.screening import FlaggedStretch, list_flagged, screen, warn_of_faults
 from xcascade.products.study.request import (
     Journal,
@@ -449,6 +450,18 @@ class GaugeWeather:
     span: Span
     step: int
     seed: int
+
+    def check_seasons(self) -> None:
+        """Refuse days that lack a season, as the response to warming differs between seasons."""
+        rain = normalise_rain(self.days, daily=True)
+        seasons = find_seasons(rain.axis.dates()[1])[~np.isnan(rain.data.values)]
+        years = np.bincount(seasons, minlength=len(SEASONS)) * len(SEASONS) / rain.axis.year_length
+        if years.min() < 0.9 * _FEWEST_YEARS:
+            raise InputError(
+                f"The gauge has rain and temperature on {years.min():.1f} years of the season "
+                f"{SEASONS[years.argmin()]}, and a stated warming takes {_FEWEST_YEARS} of each. "
+                "Give a longer record of both."
+            )
 
     def warm(self, kelvins: float, daily_rate: float) -> xr.Dataset:
         """The days so much warmer, with the heaviest `daily_rate` % per K wetter."""

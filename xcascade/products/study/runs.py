@@ -129,6 +129,11 @@ class ClimateRuns:
                 continue
             versions.append([moved[name].values.ravel() for name in days])
         if not versions:
+            warn(
+                f"No run can move the gauge's days to '{period}' under {scenario}. That series gets "
+                "only the warming and the heavier storms, alike in all seasons.",
+                kind=DoubtfulResultWarning,
+            )
             return None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # The gauge's gaps stay gaps.
@@ -285,14 +290,20 @@ def _settle_reference(
         journal.assumed.append(
             f"Today's table names no years and is taken to stand for {format_years(reference)}."
         )
-    elif abs(gap := (sum(today) - sum(reference)) / 2) > _TOLERATED_GAP:
+    else:
+        warn_of_gap("Today's table", today, reference)
+    return reference
+
+
+def warn_of_gap(subject: str, years: Span, reference: Span | None) -> None:
+    """Warn if what the change is applied to is of other `years` than the change starts from."""
+    if reference is not None and abs(gap := (sum(years) - sum(reference)) / 2) > _TOLERATED_GAP:
         warn(
-            f"Today's table is of {format_years(today)}, but the change is counted from "
+            f"{subject} is of {format_years(years)}, but the change is counted from "
             f"{format_years(reference)}, so about {abs(gap):.0f} years of warming are "
             f"{'counted twice' if gap > 0 else 'left out'}.",
             kind=DoubtfulResultWarning,
         )
-    return reference
 
 
 def _check_coverage(label: str, span: Span, run_years: list[set[int]]) -> None:

@@ -26,7 +26,7 @@ from xcascade.products.study.gauge import (
 )
 from xcascade.products.study.present import REACH, Present, plan_present, read_official_table
 from xcascade.products.study.request import Journal, Request, format_years, names_of
-from xcascade.products.study.runs import NEARBY, ClimateRuns, open_runs
+from xcascade.products.study.runs import NEARBY, ClimateRuns, open_runs, warn_of_gap
 
 
 @dataclass(frozen=True)
@@ -80,8 +80,10 @@ def plan_study(request: Request, journal: Journal) -> StudyPlan:
     present = plan_present(official, gauge, route, request, journal, request.method)
     storms = sewer_rain.plan_storms(present, request, journal)
     weather = GaugeWeather(gauge.label_days(), gauge.paired_span, route.step, request.seed)
-    if request.series or request.warming is not None:
+    if request.series and request.runs is not None:
         check_seasons(normalise_rain(weather.days, daily=True))
+    elif request.warming is not None:
+        weather.check_seasons()
     runs, climates = None, len(request.warming or ())
     if request.runs is not None:
         predictor = (route.given and route.given.generator.predictor) or gauge.predictor
@@ -91,6 +93,7 @@ def plan_study(request: Request, journal: Journal) -> StudyPlan:
         raise InputError(f"select= names '{unused[0]}', which the gauge's record does not have.")
     if request.series:
         sewer_rain.check_series_count(climates, len(request.allowances))
+        warn_of_gap("The series' weather", weather.span, runs.reference if runs else present.span)
     return StudyPlan(request, gauge, weather, route, present, runs, storms)
 
 
