@@ -147,19 +147,19 @@ def trend():
 
 
 def warmed(daily):
-    """The same rain, with a temperature that rises by 4 K. It changes nothing for `blind`."""
+    """The same rain, with a temperature that rises by 4 K."""
     warming = xr.DataArray(np.linspace(0, 4, daily.time.size, dtype="float32"), dims="time")
     return daily.assign(tas=(daily.tas + warming).assign_attrs(daily.tas.attrs))
 
 
-def blind():
+def fit_without_temperature():
     """Parameters that ignore the temperature."""
     return fitted(xc.Classes(use_temperature=False))
 
 
 def trend_methods():
     """A trend where the true change is 0, in 300 cells: ranges that hold it; their half-width."""
-    daily, params = warmed(warming_weather(15, 20, 0, final_warming=0)), blind()
+    daily, params = warmed(warming_weather(15, 20, 0, final_warming=0)), fit_without_temperature()
     cases = {method: {"method": method} for method in ("peaks", "gumbel", "gev", "koutsoyiannis")}
     cases["peaks, June to August"] = {"months": [6, 7, 8]}
     for label, more in cases.items():
@@ -223,7 +223,7 @@ def pooled():
 
     There are 400 regions of 6 cells, and 2,400 circles.
     """
-    params, options, results = blind(), SPANS | ASKED | {"samples": 1}, {}
+    params, options, results = fit_without_temperature(), SPANS | ASKED | {"samples": 1}, {}
     for seed in range(8):
         grid = warmed(weather(50, 6, seed, changing=False))
         regions = {"regions": rows_as_regions(grid)}

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from made_up import daily
 
 from xcascade import InputError, InputWarning
 
@@ -80,7 +81,8 @@ def test_a_radius_of_0_changes_nothing(grid, params):
 
 def test_runs_are_not_mixed(grid, params):
     other = grid.roll(time=1000)
-    both = xr.concat([grid, other], xr.Variable("scenario", ["rcp45", "rcp85"]))
+    names = np.array(["rcp45", "rcp85"], np.dtypes.StringDType())  # as Zarr hands them out
+    both = xr.concat([grid, other], "scenario").assign_coords(scenario=names)
     got = both.cascade.extreme_change(params, **OPTIONS, radius=6)
     alone = other.cascade.extreme_change(params, **OPTIONS, radius=6)
     xr.testing.assert_equal(got.sel(scenario="rcp85", drop=True), alone)
@@ -215,3 +217,14 @@ def test_polygons_on_and_off_the_grid(grid, params, kind):
 def test_regions_and_a_radius_exclude_each_other(grid, params):
     with pytest.raises(InputError, match="only one"):
         grid.cascade.extreme_change(params, **OPTIONS, radius=6, regions=np.ones((3, 4), int))
+
+
+def test_regions_take_parameters_and_temperatures_from_the_whole_grid(radar):
+    params = radar[0].cascade.fit(temperature=radar[1])
+    run = daily(7305, (3, 4), gaps=False).assign_coords(lat=radar[0].lat, lon=radar[0].lon)
+    options = OPTIONS | {"temperature": run.tas}
+    regions = label_map(run, "....", "..a.", "....")
+    got = run.pr.cascade.extreme_change(params, **options, regions=regions)
+    cells = run.pr.cascade.extreme_change(params, **options)
+    np.testing.assert_allclose(got.depth.squeeze(), cells.depth[..., 1, 2].squeeze(), 1e-9)
+    assert set(got.dims) == {"period", "duration", "return_period", "region"}

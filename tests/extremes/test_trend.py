@@ -6,7 +6,7 @@ import xarray as xr
 from made_up import daily
 from scipy.optimize import minimize
 
-from xcascade import InputError, InputWarning
+from xcascade import InputError, InputWarning, cli
 from xcascade.errors import DoubtfulResultWarning, FaultyRecordWarning
 
 OPTIONS = {
@@ -174,3 +174,18 @@ def test_a_day_far_above_all_others_is_named(run, params):
     spiked.pr[32 * 360, 0] = 600
     with pytest.warns(FaultyRecordWarning, match="600 mm on 2033-01-01"):
         spiked.cascade.extreme_change(params, **OPTIONS)
+
+
+def test_the_command_takes_a_trend_and_regions(grid, params, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    regions = xr.DataArray([[1, 1, 2, 2]] * 3, {"lat": grid.lat, "lon": grid.lon}, name="state")
+    for name, data in {"model": grid, "params": params, "states": regions}.items():
+        data.to_netcdf(f"{name}.nc")
+    command = (
+        "change model.nc -p params.nc -o out.nc --trend --regions states.nc --samples 2 "
+        "--reference 2001-2010 --periods late=2011-2020 --durations 1h --return-periods 2,50"
+    )
+    assert cli.main(command.split()) == 0
+    spans = {"reference": (2001, 2010), "periods": {"late": (2011, 2020)}}
+    expected = grid.cascade.extreme_change(params, **OPTIONS | spans, regions=regions)
+    xr.testing.assert_allclose(xr.load_dataset("out.nc"), expected)

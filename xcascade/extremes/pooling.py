@@ -116,7 +116,7 @@ def _number_runs(cells: xr.DataArray) -> np.ndarray:
     ]
     runs = np.zeros(cells.shape, np.int64)
     for label in labels:
-        names, codes = np.unique(label.values.astype(str), return_inverse=True)
+        names, codes = np.unique(list(map(str, label.values.flat)), return_inverse=True)
         codes = xr.Variable(label.dims, codes.reshape(label.shape)).set_dims(cells.dims).values
         runs = np.unique(runs * names.size + codes, return_inverse=True)[1].reshape(cells.shape)
     return runs
