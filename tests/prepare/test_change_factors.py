@@ -175,6 +175,8 @@ def test_real_runs_from_files_in_their_own_calendars(data, days):
         gauge = days.assign_coords(lat=run.lat.item(), lon=run.lon.item())
         future = gauge.cascade.apply_change(files, **spans).compute()
         alone = gauge.cascade.apply_change(run, **spans)
+        with pytest.raises(xc.InputError, match="no scenario run"):
+            gauge.cascade.apply_change([p for p in files if "historical" in p.name], **spans)
     assert dict(future.sizes) == {"scenario": 1, "member": 2, "time": days.time.size}
     np.testing.assert_array_equal(future.pr[0, 1], alone.pr)
     before, after = (by_season(cut(run.tas, years)).mean() for years in spans.values())

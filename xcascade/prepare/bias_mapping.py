@@ -189,7 +189,10 @@ def adjust_block(*arrays: np.ndarray, plan: MappingPlan) -> np.ndarray:
     is_doubtful = False
     for start in range(0, columns[0].size, _BATCH_CELLS):
         cells = columns[0][start : start + _BATCH_CELLS]
-        series = [gather_cells(b, c[cells]) for b, c in zip(blocks, columns, strict=True)]
+        series = [
+            gather_cells(block, column[cells])
+            for block, column in zip(blocks, columns, strict=True)
+        ]
         model = dict(zip(plan.kinds, series, strict=False))
         observed = dict(zip(plan.observed_kinds, series[kinds:], strict=True))
         rain = _Training.pair(model["pr"], observed["pr"], plan)
@@ -202,7 +205,8 @@ def adjust_block(*arrays: np.ndarray, plan: MappingPlan) -> np.ndarray:
             if not usable.any():
                 continue
             cells = cells[usable]
-            model, observed = ({k: v[usable] for k, v in d.items()} for d in (model, observed))
+            model = {kind: values[usable] for kind, values in model.items()}
+            observed = {kind: values[usable] for kind, values in observed.items()}
             rain = _Training.pair(model["pr"], observed["pr"], plan)
         adjusted = _adjust_cells(model, observed, rain, plan, lost)
         for kind, block in zip(plan.kinds, result, strict=True):
@@ -355,7 +359,9 @@ def _adjust_cells(
         shifted[kind] = model[kind] + plan.model.spread(shifts[:, plan.model.month - 1])
     least_amounts = np.where(rain.observed > 0, rain.observed, np.inf).min(axis=1).astype(float)
 
-    one_class, observed_one_class = (np.zeros(d["pr"].shape, np.uint8) for d in (model, observed))
+    # Rain is ranked with all days in one class. Its ranks then give the classes for temperature.
+    one_class = np.zeros(model["pr"].shape, np.uint8)
+    observed_one_class = np.zeros(observed["pr"].shape, np.uint8)
     classes, observed_classes = one_class.copy(), observed_one_class.copy()
     for season, observed_days in enumerate(plan.observed_days):
         blocks = [rank_days(model["pr"], one_class, days[season]) for days in plan.blocks]

@@ -189,6 +189,11 @@ def _move_by_each_run(
     max_distance: float,
 ) -> xr.DataArray:
     """Over scenario and member, and NaN for a run that is absent or cannot be used."""
+    if not runs:
+        raise InputError(
+            "There is no scenario run with daily rain and temperature. Give the files of a "
+            "scenario, such as rcp85, with those of its historical run."
+        )
     moved, refusals = {}, []
     for (scenario, member), run in runs.items():
         try:
@@ -196,7 +201,7 @@ def _move_by_each_run(
         except InputError as error:
             refusals.append(f"{member} ({scenario}): {error}")
     if not moved:
-        raise InputError(refusals[0] if refusals else "No run has daily rain and temperature.")
+        raise InputError(refusals[0])
     for refusal in refusals:
         warn(f"{refusal} Its days are NaN.", kind=IncompleteDataWarning)
     first = next(iter(moved.values()))
