@@ -225,7 +225,12 @@ def test_a_stated_warming_at_a_ten_minute_gauge(gauge, tmp_path):
 def test_an_hourly_gauge_and_one_run_that_grows_warmer_and_drier(study, gauge, climate_runs):
     run = climate_runs.isel(scenario=1, member=0, drop=True)
     run["pr"] = run["pr"].copy(data=run["pr"] * 0.99 ** (run["time.year"] - 2001))
-    results = xc.design(run, gauge=summed(gauge[0], "1h"), temperature=gauge[1], **QUICK)
+    options = {"temperature": gauge[1], "allowances": 50, "series": True, **QUICK}
+    results = xc.design(run, gauge=summed(gauge[0], "1h"), **options)
+    # The gauge's hours say how much overflows, and the shorter steps add a little.
+    measured, today = results["basin_overflow"].sel(series=["gauge", "today"])
+    assert 0.9 < today / measured < 1.3
+    assert "misses the gauge by" not in results.caution
     assert results.route == "hourly"
     assert_consistent(results)
     ratio = results["present_depth"] / study.results["present_depth"]

@@ -203,13 +203,15 @@ def test_one_dry_run_among_others_is_left_out_with_a_caution(given):
     assert "r1i1p1 (rcp85) is dry on every day" in journal.cautions[-1]
 
 
-def test_without_screening_a_fault_stays_and_is_a_caution(given):
+def test_without_screening_a_fault_stays_and_is_a_caution(given, tmp_path):
     rain = given["gauge"].copy(deep=True)
     rain["pr"].loc[SPIKE] = 250
     plan, journal = planned(given, gauge=rain, screen=False, **STATED)
     assert plan.gauge.rain.data.max() == 250
     assert SPIKE[:10] in journal.cautions[0]
-    plan, journal = planned(given, gauge=rain, **STATED)
+    rain.to_netcdf(tmp_path / "gauge.nc")
+    plan, journal = planned(given, gauge=tmp_path / "gauge.nc", **STATED)
+    assert not [text for text in journal.cautions if SPIKE[:10] in text]
     assert plan.gauge.rain.data.max() < 100
     assert SPIKE[:10] in journal.remarks[0]
 

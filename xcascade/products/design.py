@@ -162,10 +162,14 @@ def _write_study(study: Study, folder: Path) -> None:
         write(storm.rain, folder / storm.file)
     files = {"storm_files": " ".join(storm.file for storm in study.storms) or "none"}
     if study.series is not None:
-        write(study.params, folder / PARAMETERS)
-        names = [PARAMETERS]
+        cascade, fits = study.series.cascade, {PARAMETERS: study.params}
+        if cascade.finer_params is not None:
+            fits["parameters_of_gauge.nc"] = cascade.params
+        for name, params in fits.items():
+            write(params, folder / name)
+        names = list(fits)
         for series in study.series.series:
-            rain = study.plan.weather.split(series.days, study.params, study.series.sample)
+            rain = cascade.split(series.days, study.series.sample)
             rain.attrs["title"] = f"{study.results.title}: the gauge's weather; {series.label}"
             for name in (f"series_{series.stem}.dat", f"series_{series.stem}.nc"):
                 write(rain, folder / name, missing_as_dry=True)

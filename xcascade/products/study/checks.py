@@ -13,12 +13,11 @@ from xcascade.disaggregation.fit import fit
 from xcascade.errors import DoubtfulResultWarning, InputError, UnsuitableParametersWarning, warn
 from xcascade.products.design_table import AXES, format_axis_value, redescribe
 from xcascade.products.study import future
+from xcascade.products.study.future import SIDE_SAMPLES
 from xcascade.products.study.gauge import Gauge, GaugeWeather, Route
 from xcascade.products.study.request import Journal, ignore_input_warnings
 from xcascade.validate import validate
 
-# Of the side calculations. Ten samples give a mean depth within about 2 %.
-SIDE_SAMPLES = 10
 _TESTED_DURATIONS = (15, 30, 60, 180, 360, 720)
 _SHOWN_MEASURES = (
     *("wet_spell_duration", "wet_spell_amount", "dry_spell_duration", "intensity"),
@@ -208,7 +207,7 @@ def _measure_responses(
     weather: GaugeWeather, fits: dict[str, list[xr.Dataset]]
 ) -> dict[str, list[xr.DataArray]]:
     return {
-        source: [future.measure_response(weather, params, SIDE_SAMPLES) for params in alike]
+        source: [future.measure_response(weather, params) for params in alike]
         for source, alike in fits.items()
     }
 

@@ -42,6 +42,8 @@ _BANDWIDTH = np.log(2)
 RESPONSE_ERROR = 1 / 3
 # The response is measured with so many K, about the warming of a century's end.
 _TRIAL_WARMING = 3.0
+# Of calculations beside the main one, whatever the user asks of that.
+SIDE_SAMPLES = 10
 
 # For a stated warming, in % per K: the rise of the heaviest days, as `apply_change` assumes it, and
 # its standard deviation. 33 hourly EURO-CORDEX runs span 10 points, which is 4.2 deviations.
@@ -255,13 +257,13 @@ def simulate_warming(
     )
 
 
-def measure_response(weather: GaugeWeather, params: xr.Dataset, samples: int) -> xr.DataArray:
+def measure_response(weather: GaugeWeather, params: xr.Dataset) -> xr.DataArray:
     """The cascade's response to warming: the log change of the depths per K, with the same rain.
 
     It is given at the simulated labels, and NaN if the record is too short to show it.
     """
     warmer = weather.warm(_TRIAL_WARMING, daily_rate=0)
-    found = weather.compare([warmer], params, list_simulated_labels(weather.step), samples)
+    found = weather.compare([warmer], params, list_simulated_labels(weather.step), SIDE_SAMPLES)
     return found["log_factor"].isel(climate=0) / _TRIAL_WARMING
 
 

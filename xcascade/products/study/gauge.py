@@ -23,6 +23,7 @@ from xcascade.disaggregation.fit import fit
 from xcascade.errors import (
     DoubtfulResultWarning,
     FaultyRecordWarning,
+    HeavyRainWarning,
     IncompleteDataWarning,
     InputError,
     UnsuitableParametersWarning,
@@ -193,7 +194,9 @@ class Gauge:
 
 def read_gauge(request: Request, predictor: str | None, journal: Journal) -> Gauge:
     """Read the rain at one place, screen it, and put the temperature beside it."""
-    data, hints = _open(request.gauge, dict(request.read_options), "gauge")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HeavyRainWarning)  # It is given again below, if it holds.
+        data, hints = _open(request.gauge, dict(request.read_options), "gauge")
     array = find_rain(data, hints.variable)
     time_dim = array[find_time(array, "The gauge")].dims[0]
     dims = [str(dim) for dim in array.dims if dim != time_dim]
@@ -508,10 +511,3 @@ class GaugeWeather:
         ratio = changed["depth"] / today["depth"]
         found = {"log_factor": np.log(ratio.where(ratio > 0)), "too_warm": changed["too_warm"]}
         return xr.Dataset(found).rename(scenario="climate")
-
-    def split(self, days: xr.Dataset, params: xr.Dataset, sample: int) -> xr.Dataset:
-        """One fine series of `days`, the same as `compare` looks at for that `sample`."""
-        numbers: Any = range(sample, sample + 1)
-        with ignore_input_warnings():
-            fine = disaggregate(days, params, samples=numbers, seed=self.seed, step=self.step)
-        return fine.squeeze("sample")

@@ -130,8 +130,8 @@ class ClimateRuns:
             versions.append([moved[name].values.ravel() for name in days])
         if not versions:
             warn(
-                f"No run can move the gauge's days to '{period}' under {scenario}. That series gets "
-                "only the warming and the heavier storms, alike in all seasons.",
+                f"No run can move the gauge's days to '{period}' under {scenario}. That series "
+                "gets only the warming and the heavier storms, alike in all seasons.",
                 kind=DoubtfulResultWarning,
             )
             return None

@@ -6,17 +6,21 @@ numbers. A simple basin shows what the change means, and tests today's series ag
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import lcm
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xcascade.cf.durations import format_duration
 from xcascade.cf.time_axis import DAY
+from xcascade.disaggregation.disaggregate import disaggregate
+from xcascade.disaggregation.fit import fit
 from xcascade.errors import DoubtfulResultWarning, IncompleteDataWarning, InputError, warn
+from xcascade.extremes.frequency import Frequency
+from xcascade.extremes.levels import return_levels
 from xcascade.io.writers.text_out import make_distinct
 from xcascade.prepare.change_factors import apply_warming
 from xcascade.products.design_table import AXES, format_axis_value
@@ -24,7 +28,7 @@ from xcascade.products.storms import design_storm
 from xcascade.products.study import future
 from xcascade.products.study.gauge import Gauge, GaugeWeather, Route
 from xcascade.products.study.present import Present
-from xcascade.products.study.request import Journal, Request
+from xcascade.products.study.request import Journal, Request, ignore_input_warnings
 from xcascade.products.study.runs import ClimateRuns
 
 _LONGEST_STEM = 60  # characters of a file name that come from the user's labels
@@ -202,15 +206,60 @@ def route_basin(rain: np.ndarray, step: int) -> BasinLoad:
 # Pairs of series
 
 CANDIDATES = 16  # random versions of today's series, of which the closest to the gauge is taken
-_MOST_BASIN_ERROR = 0.1  # of today's series against the gauge
+# A series may miss the gauge's basin, or its allowance, by this share without a caution.
+_MOST_ERROR = 0.1
 _MOST_SERIES = 40
 # The depths by which a future series is tuned: minutes, and years.
-TUNED_LABELS = {"duration": (15, 30, 60, 120, 360, 720, 1440), "return_period": (2.0, 10.0)}
+_TUNED_DURATIONS, _TUNED_PERIODS = (15, 30, 60, 120, 360, 720, 1440), (2.0, 10.0)
 _TUNING_ROUNDS = 8
 # How far tuning may go: in the log of the heaviest days' rain, and in K.
 _TUNING_LIMITS = np.array([0.6, 6.0])
 # A weak pull that keeps the steps finite where the cascade does not respond to temperature.
 _TUNING_PENALTY = np.diag([0.03, 0.01])
+
+
+@dataclass(frozen=True)
+class SeriesCascade:
+    """What splits the days of the long series.
+
+    A cascade from elsewhere can miss a site's overflow by a third. So the days of an hourly gauge
+    are split by a cascade fitted on that gauge, and only its steps by the study's cascade.
+
+    Attributes:
+        weather: The gauge's days, and the step that `params` splits them into.
+        params: Of the first, or only, cascade.
+        finer_params: Of the second cascade, if there is one.
+        step: The minutes of the finished series.
+    """
+
+    weather: GaugeWeather
+    params: xr.Dataset
+    finer_params: xr.Dataset | None
+    step: int
+
+    @classmethod
+    def choose(
+        cls, route: Route, gauge: Gauge, weather: GaugeWeather, params: xr.Dataset
+    ) -> "SeriesCascade":
+        if route.name != "hourly":
+            return cls(weather, params, None, route.step)
+        record, temperature = gauge.sum_rain(route.gauge_step), gauge.label_temperature()
+        with ignore_input_warnings():
+            local = fit(record, temperature=temperature, generator="adaptive")
+        return cls(replace(weather, step=route.gauge_step), local, params, route.step)
+
+    def split(self, days: xr.Dataset, sample: int, *, finish: bool = True) -> xr.Dataset:
+        """One series, with the random numbers that `GaugeWeather.compare` has for that `sample`.
+
+        Without `finish`, it stays in the steps of the first cascade.
+        """
+        options: dict[str, Any] = {"samples": range(sample, sample + 1), "seed": self.weather.seed}
+        with ignore_input_warnings():
+            rain = disaggregate(days, self.params, step=self.weather.step, **options)
+            if finish and self.finer_params is not None:
+                options |= {"temperature": days.drop_vars("pr"), "step": self.step}
+                rain = disaggregate(rain.squeeze("sample", drop=True), self.finer_params, **options)
+        return rain.squeeze("sample")
 
 
 @dataclass(frozen=True)
@@ -239,12 +288,14 @@ class SeriesSet:
 
     Attributes:
         series: All of them.
+        cascade: What splits their days.
         sample: The number of the random version that they share.
         comparisons: The basin under the gauge, under today's series in the gauge's steps, and on
             average under all candidates. Empty for a daily gauge.
     """
 
     series: list[RainSeries]
+    cascade: SeriesCascade
     sample: int
     comparisons: dict[str, BasinLoad]
 
@@ -278,39 +329,48 @@ def check_series_count(climates: int, allowances: int) -> None:
 
 def build_series(
     cases: list[DesignCase],
-    route: Route,
+    cascade: SeriesCascade,
     gauge: Gauge,
-    weather: GaugeWeather,
+    gauge_step: int,
     runs: ClimateRuns | None,
-    params: xr.Dataset,
-    response: xr.DataArray,
 ) -> SeriesSet:
     """Today's series, and its partner for each of `cases`.
 
     Args:
-        cases: With their results at the labels of `response`.
-        route: Gives the gauge's step.
+        cases: With their warming, and their allowance at the labels of `list_tuned_labels`.
+        cascade: Splits the days.
         gauge: The record that today's series is compared with.
-        weather: The gauge's days.
+        gauge_step: The minutes in which it is compared.
         runs: They move the days. Without them, a case's warming does.
-        params: Of the cascade.
-        response: The cascade's log change per K, at the durations and return periods to tune by.
     """
-    sample, comparisons = _choose_sample(route, gauge, weather, params)
+    weather, frequency = cascade.weather, Frequency.of(*list_tuned_labels(cascade.step).values())
+    sample, comparisons = _choose_sample(cascade, gauge, gauge_step)
 
-    def route_days(days: xr.Dataset) -> BasinLoad:
-        return route_basin(weather.split(days, params, sample)["pr"].values, weather.step)
+    def measure(days: xr.Dataset) -> tuple[BasinLoad, xr.DataArray]:
+        rain = cascade.split(days, sample)
+        with ignore_input_warnings():
+            depth = return_levels(rain, frequency)["depth"].reset_coords(drop=True)
+        return route_basin(rain["pr"].values, cascade.step), depth
 
     moved: dict[tuple[str, str], xr.Dataset] = {}
     keys = [(case.results["scenario"].item(), case.results["period"].item()) for case in cases]
     for key, case in dict(zip(keys, cases, strict=True)).items():
         by_runs = None if runs is None else runs.move_days(weather.days, *key)
         moved[key] = by_runs or weather.warm(case.results["warming"].item(), future.DAILY_RATE)
-    tuned = _tune_days([moved[key] for key in keys], cases, weather, params, sample, response)
-    series = [RainSeries("Today", "today", weather.days, route_days(weather.days))]
-    for case, (days, factor) in zip(cases, tuned, strict=True):
-        factors = xr.Dataset({"series": factor, "allowance": case.results["allowance_factor"]})
-        series.append(RainSeries(case.label, case.stem, days, route_days(days), factors))
+    tuned = _tune_days([moved[key] for key in keys], cases, cascade, sample)
+    basin, today = measure(weather.days)
+    series, misses = [RainSeries("Today", "today", weather.days, basin)], {}
+    for case, days in zip(cases, tuned, strict=True):
+        (basin, depth), allowance = measure(days), case.results["allowance_factor"]
+        factors = xr.Dataset({"series": depth / today, "allowance": allowance})
+        series.append(RainSeries(case.label, case.stem, days, basin, factors))
+        misses[case.label] = float(abs(factors["series"] / allowance - 1).max())
+    if (miss := max(misses.values())) > _MOST_ERROR:
+        warn(
+            f"The depths of some future series miss their allowance, by up to {100 * miss:.0f} % "
+            f"({max(misses, key=misses.__getitem__)}). Size pipes with the storms instead.",
+            kind=DoubtfulResultWarning,
+        )
     if gaps := int(weather.days["pr"].isnull().sum()):
         warn(
             f"The series lack {gaps:,} of their {weather.days.sizes['time']:,} days, where the "
@@ -318,25 +378,32 @@ def build_series(
             f"divide totals by {gauge.paired_years:.1f} years.",
             kind=IncompleteDataWarning,
         )
-    return SeriesSet(series, sample, comparisons)
+    return SeriesSet(series, cascade, sample, comparisons)
+
+
+def list_tuned_labels(step: int) -> dict[str, list]:
+    """The durations and return periods by which a series in steps of `step` is tuned."""
+    durations = [length for length in _TUNED_DURATIONS if length % step == 0]
+    return {"duration": durations, "return_period": list(_TUNED_PERIODS)}
 
 
 def _choose_sample(
-    route: Route, gauge: Gauge, weather: GaugeWeather, params: xr.Dataset
+    cascade: SeriesCascade, gauge: Gauge, gauge_step: int
 ) -> tuple[int, dict[str, BasinLoad]]:
     """The random version of today's series that loads the basin most like the gauge."""
-    if route.gauge_step == DAY:
+    if gauge_step == DAY:
         return 0, {}
-    step = lcm(route.step, route.gauge_step)
+    weather = cascade.weather
+    step = lcm(weather.step, gauge_step)
     measured = route_basin(gauge.sum_rain(step, gauge.paired_days)["pr"].values, step)
     loads = []
     for sample in range(CANDIDATES):
-        rain = weather.split(weather.days, params, sample)["pr"].values
-        loads.append(route_basin(rain.reshape(-1, step // route.step).sum(axis=1), step))
+        rain = cascade.split(weather.days, sample, finish=False)["pr"].values
+        loads.append(route_basin(rain.reshape(-1, step // weather.step).sum(axis=1), step))
     # The same small number on both sides lets a basin that never spills match.
     errors = abs((np.array(loads) + 1e-9) / (np.array(measured) + 1e-9) - 1).max(axis=1)
     best = int(errors.argmin())
-    if errors[best] > _MOST_BASIN_ERROR:
+    if errors[best] > _MOST_ERROR:
         warn(
             f"In a simple basin, today's series misses the gauge by up to {100 * errors[best]:.0f} "
             "%. Do not size with the series' own volumes; apply the change within a pair to those "
@@ -348,29 +415,24 @@ def _choose_sample(
 
 
 def _tune_days(
-    climates: list[xr.Dataset],
-    cases: list[DesignCase],
-    weather: GaugeWeather,
-    params: xr.Dataset,
-    sample: int,
-    response: xr.DataArray,
-) -> list[tuple[xr.Dataset, xr.DataArray]]:
+    climates: list[xr.Dataset], cases: list[DesignCase], cascade: SeriesCascade, sample: int
+) -> list[xr.Dataset]:
     """Adjust each climate's days until their depths differ from today's by the case's allowance.
 
     Two numbers are tuned: a factor on the heavy days, which moves all durations alike, and a shift
-    of the temperature, which moves the short ones by the cascade's `response`. They are found by
+    of the temperature, which moves the short ones by the cascade's response. They are found by
     Gauss-Newton steps on the log factors. Of all rounds, the closest is kept.
-
-    Returns:
-        For each case, its days and the factors that they give.
     """
-    labels = {axis: response[axis].values.tolist() for axis in AXES}
-    targets = np.log([case.results["allowance_factor"].transpose(*AXES) for case in cases])
+    weather, params = cascade.weather, cascade.params
+    labels = list_tuned_labels(weather.step)
+    allowances = (case.results["allowance_factor"].sel(labels) for case in cases)
+    targets = np.log([allowance.transpose(*AXES) for allowance in allowances])
+    response = future.smooth_table(future.measure_response(weather, params), labels)
     slopes = np.nan_to_num(response.transpose(*AXES).values).ravel()
     jacobian = np.column_stack([np.ones(slopes.size), slopes])
     solver = np.linalg.pinv(np.vstack([jacobian, _TUNING_PENALTY]))[:, : slopes.size]
     settings, least_misfit = np.zeros((len(cases), 2)), np.full(len(cases), np.inf)
-    best = {}
+    best = list(climates)
     for _ in range(_TUNING_ROUNDS):
         trials = [_adjust_days(days, *pair) for days, pair in zip(climates, settings, strict=True)]
         found = weather.compare(trials, params, labels, range(sample, sample + 1))["log_factor"]
@@ -378,10 +440,10 @@ def _tune_days(
         misses = np.nan_to_num(targets - found.values).reshape(len(cases), -1)
         misfit = (misses**2).sum(axis=1)
         for number in np.flatnonzero(misfit < least_misfit).tolist():
-            best[number] = trials[number], xr.DataArray(np.exp(found[number]))
+            best[number] = trials[number]
         least_misfit = np.minimum(misfit, least_misfit)
         settings = np.clip(settings + misses @ solver.T, -_TUNING_LIMITS, _TUNING_LIMITS)
-    return [best[number] for number in range(len(cases))]
+    return best
 
 
 def _adjust_days(days: xr.Dataset, log_factor: float, kelvins: float) -> xr.Dataset:

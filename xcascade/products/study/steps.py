@@ -111,7 +111,7 @@ def run_study(plan: StudyPlan, journal: Journal) -> Study:
 
     with journal.stage("Splitting the days of the future"):
         runs_change = _simulate_runs(plan, params, journal)
-        response = future.measure_response(plan.weather, params, checks.SIDE_SAMPLES)
+        response = future.measure_response(plan.weather, params)
         simulated = _find_change(plan, params, runs_change, journal)
     if simulated.centre.isnull().all():
         causes = " ".join(warning.cause for warning in journal.warned[-3:])
@@ -185,15 +185,13 @@ def _build_series(
     response: xr.DataArray,
 ) -> sewer_rain.SeriesSet:
     """The series are tuned at fixed labels, so they do not depend on the table's either."""
-    durations = [d for d in sewer_rain.TUNED_LABELS["duration"] if d % plan.route.step == 0]
-    labels = sewer_rain.TUNED_LABELS | {"duration": durations}
+    labels = sewer_rain.list_tuned_labels(plan.route.step)
     change, response = simulated.smooth(labels), future.smooth_table(response, labels)
     allowance = change.find_allowance(table["percentile"], change.find_response_error(response))
     targets = xr.Dataset({"allowance_factor": allowance, "warming": change.warming})
     cases = sewer_rain.list_cases(targets.assign_coords(period_label=table["period_label"]))
-    return sewer_rain.build_series(
-        cases, plan.route, plan.gauge, plan.weather, plan.runs, params, response
-    )
+    cascade = sewer_rain.SeriesCascade.choose(plan.route, plan.gauge, plan.weather, params)
+    return sewer_rain.build_series(cases, cascade, plan.gauge, plan.route.gauge_step, plan.runs)
 
 
 def _warn_of_results(results: xr.Dataset, journal: Journal) -> None:
