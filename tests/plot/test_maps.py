@@ -138,7 +138,9 @@ def test_the_one_marking_is_that_of_robustness_and_follows_a_selection():
             np.testing.assert_array_equal(figure.axes[0].collections[0].get_array(), fresh[name])
     for member in (3, [3]):
         figure = summary.isel(member=member).cascade.plot_change()
-        np.testing.assert_array_equal(find_hatched(figure), abs(runs.change.isel(member=3)).squeeze() <= 12)
+        np.testing.assert_array_equal(
+            find_hatched(figure), abs(runs.change.isel(member=3)).squeeze() <= 12
+        )
     without_ranges = runs.drop_vars(["change_lower", "change_upper"])
     figure = without_ranges.cascade.plot_change(min_agreement=1)
     np.testing.assert_array_equal(find_hatched(figure), (runs.change < 0).any("member").squeeze())

@@ -7,7 +7,7 @@ import xarray as xr
 from made_up import daily
 from made_up_maps import change, grid, regions
 
-from xcascade import Classes, InputError, synthetic
+from xcascade import Classes, InputError
 
 plt.switch_backend("agg")
 
@@ -55,7 +55,8 @@ def test_a_grid_without_a_place_is_drawn_in_its_own_coordinates(maps):
 
 def test_stations_get_dots_and_their_names_stay_text(maps):
     stations = maps.isel(lat=0, drop=True).rename(lon="station")
-    figure = stations.assign_coords(station=["A", r"$\b$", "C"]).cascade.plot_change()
+    named = stations.assign_coords(station=["A", r"$\b$", "C"]).isel(scenario=0, period=0)
+    figure = named.cascade.plot_change()
     figure.savefig(io.BytesIO())
     first = stations.change.isel(scenario=0, period=0, duration=0, return_period=0)
     dots = figure.axes[0].collections[0].get_offsets()
@@ -172,8 +173,8 @@ def test_the_change_through_the_century():
 
 @pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
 @pytest.mark.parametrize("generator", ["classes", "adaptive", "preceding", "intensity", "events"])
-def test_peaks_against_temperature_for_every_generator(generator):
-    rain, temperature = synthetic.composite((2001, 2006), shape=None)
+def test_peaks_against_temperature_for_every_generator(gauge, generator):
+    rain, temperature = (data.sel(time=slice("2005")) for data in gauge)
     fitted = rain.cascade.fit(temperature=temperature, generator=generator)
     panel = rain.cascade.plot_scaling(fitted, temperature=temperature, samples=1).axes[0]
     observed, simulated, warmer, _, seven_percent = (line.get_xydata() for line in panel.lines)

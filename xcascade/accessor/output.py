@@ -124,6 +124,15 @@ class OutputMethods(AccessorBase):
 
         Args:
             ax: Matplotlib axes, as many as there are panels. Default: a new figure.
+
+        Examples:
+            >>> run = xc.read("model.nc").isel(scenario=1, member=0, lat=0, lon=0)
+            >>> change = run.cascade.extreme_change(
+            ...     "params.nc", reference=(1971, 2000), periods={"far": (2071, 2100)},
+            ...     durations=["1h"], return_periods=[10], samples=2, trend=True,
+            ... )
+            >>> change.cascade.plot_trend().axes[0].get_title()
+            '1 h, 10 years'
         """
         from xcascade.plot.warming import plot_trend
 

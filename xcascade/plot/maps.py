@@ -365,7 +365,7 @@ class StationPoints(MapPlaces):
         panel.scatter(self.x, self.y, c=flat, edgecolor="0.15", linewidth=0.6, **colours, **discs)
         if hatched is not None and hatched.any():
             marks = hatched.transpose(*self.dims).values.ravel()
-            style = HATCH | {"hatch": "////////"}
+            style: dict[str, Any] = HATCH | {"hatch": "////////"}
             hatching = panel.scatter(self.x[marks], self.y[marks], **style, **discs)
             hatching.set_hatch_linewidth(_HATCH_WIDTH)
 
