@@ -19,8 +19,7 @@ import pandas as pd
 import xarray as xr
 from common import GROUPS, MEASURES, show
 
-from xcascade.generators.adaptive import calibration
-from xcascade.generators.adaptive import regressions as warmth_trend
+from xcascade.generators.adaptive import calibration, regressions
 
 SAMPLES = 20
 HOLDS, SPREADS = (0.0, 5.0, 15.0), (0.5, 1.0, 2.0)
@@ -64,7 +63,7 @@ def handles(usual: np.ndarray, spread: float = 1.0):
 
 def own_values(station: Station) -> np.ndarray:
     """The handles' values that a record asks for, with no usual values and little restraint."""
-    found, matched = [], calibration.matched
+    found, matched = [], calibration.calibrate
 
     def noted(*arguments):
         found.append(matched(*arguments))
@@ -72,7 +71,7 @@ def own_values(station: Station) -> np.ndarray:
 
     with (
         handles(np.zeros(len(calibration.HANDLES)), 2),
-        patch.object(calibration, "matched", noted),
+        patch.object(calibration, "calibrate", noted),
     ):
         station.rain.cascade.fit(temperature=station.temperature, generator="adaptive")
     # A record of hours says nothing about shorter boxes.
@@ -121,7 +120,7 @@ def settings(records: list[Station], usual: dict[str, np.ndarray]) -> None:
 
     warm, scores = [station for station in records if station.warm_test], {}
     for hold in HOLDS:
-        with patch.object(warmth_trend, "HOLD", hold):
+        with patch.object(regressions, "HOLD", hold):
             scores[hold] = by_site([scored(station, ["warm_days"]) for station in warm], warm)
     choose("Hold of the trend", scores)
     scores = {k: by_site([scored(own, GROUPS, k) for own in records], records) for k in SPREADS}

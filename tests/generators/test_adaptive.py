@@ -13,13 +13,23 @@ from made_up import daily, day_sums
 import xcascade as xc
 from xcascade import synthetic
 from xcascade.generators import parameters
-from xcascade.generators.adaptive.observed_draws import plan
+from xcascade.generators.adaptive.generator import plan_levels
 from xcascade.generators.adaptive.regressions import Lattice
 from xcascade.generators.base import Batch
 from xcascade.generators.cascade import wet_days
 from xcascade.kernels.boxes.lists import Boxes, empty_boxes, first_boxes
 from xcascade.kernels.jit import kernel
-from xcascade.kernels.splits.adaptive_terms import FARTHEST, SCALE, add_products, weather
+from xcascade.kernels.splits import adaptive_fit
+from xcascade.kernels.splits.adaptive_fit import SCALE, add_products
+from xcascade.kernels.splits.adaptive_terms import (
+    FARTHEST,
+    PIECE,
+    SHEET,
+    SIZE,
+    SIZES,
+    TERMS,
+    temperature_terms,
+)
 from xcascade.kernels.vector.operations import dot_products
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
@@ -79,10 +89,10 @@ def one_level(params, level, place, volume, noise):
 
 
 def test_levels_lead_to_every_step_that_divides_a_day():
-    assert [level.parts for level in plan(5)] == [3, 2, 2, 2, 2, 2, 3]
-    assert [level.minutes for level in plan(6)] == [1440, 480, 240, 120, 60, 30]
+    assert [level.parts for level in plan_levels(5)] == [3, 2, 2, 2, 2, 2, 3]
+    assert [level.minutes for level in plan_levels(6)] == [1440, 480, 240, 120, 60, 30]
     for step in (step for step in range(1, 1440) if 1440 % step == 0):
-        assert np.prod([level.parts for level in plan(step)]) * step == 1440
+        assert np.prod([level.parts for level in plan_levels(step)]) * step == 1440
 
 
 @pytest.mark.parametrize("step", [1, 6, 10, 15, 45, 60, 288, 720])
@@ -200,11 +210,11 @@ def test_a_short_record_warns_and_still_gives_plausible_rain():
 def test_the_trend_in_temperature_levels_off():
     marks = np.array([[8, 7, 22]], np.float32)
     degrees = np.array([15, 22, 32, 150, np.nan], np.float32)
-    warmth, moisture = weather(degrees, np.zeros(5, np.int32), marks)
-    counted = 8 + 10 * warmth
+    anomaly, moisture = temperature_terms(degrees, np.zeros(5, np.int32), marks)
+    counted = 8 + 10 * anomaly
     np.testing.assert_allclose(counted[:4], [15, 22, 27.145, 22 + FARTHEST], atol=0.01)
     np.testing.assert_allclose(moisture[:2], np.exp(0.065 * (counted[:2] - 12.9)), rtol=0.05)
-    assert np.isnan(warmth[4])
+    assert np.isnan(anomaly[4])
     assert moisture[4] == 1
 
 
@@ -298,14 +308,43 @@ def test_the_lattice_is_penalised_least_squares(seed):
     np.testing.assert_allclose(solved.ravel(), naive, atol=1e-7)
 
 
-@given(seed=seeds)
-def test_sums_of_products_are_those_of_numpy(seed):
+@given(seed=seeds, terms=st.sampled_from([6, 15]))
+def test_sums_of_products_are_those_of_numpy(seed, terms):
     rng = np.random.default_rng(seed)
-    whole, rows = rng.integers(-600, 600, (50, 5)), rng.integers(2, size=50)
-    sums, values = np.zeros((2, 15), np.int64), whole / SCALE
-    add_products(values.astype(np.float32)[:, :4], values[:, 4].copy(), rows, sums)
-    for row in range(2):
-        assert (sums[row] == (whole[rows == row].T @ whole[rows == row])[np.tril_indices(5)]).all()
+    whole, sizes = rng.integers(-600, 600, (50, terms + 1)), rng.integers(2, size=50)
+    whole[:, 0] = SCALE
+    sheet, values = np.zeros(SHEET, np.float32), whole[:, -1] / SCALE
+    sheet[TERMS:].reshape(-1, PIECE)[:terms, :50] = whole[:, :-1].T / SCALE
+    sheet[SIZE : SIZE + 50], values[::7] = sizes, np.nan
+    triangle = np.tril_indices(terms + 1)
+    sums = np.zeros((SIZES, triangle[0].size), np.int64)
+    add_products(sheet, values, terms, sums)
+    for size in range(SIZES):
+        counted = whole[(sizes == size) & ~np.isnan(values)]
+        assert (sums[size] == (counted.T @ counted)[triangle]).all()
+
+
+@given(seed=seeds, per_day=st.sampled_from([24, 144, 288, 1440]))
+def test_the_traits_of_days_are_those_of_the_dense_series(seed, per_day):
+    rng = np.random.default_rng(seed)
+    wet = rng.random((4, per_day)) < rng.choice([0, 0.03, 0.5, 1], (4, 1))
+    dense = (wet * rng.integers(1, 9, wet.shape) / 8).astype(np.float32).ravel()
+    place = np.flatnonzero(dense).astype(np.int32)
+    steps = Boxes(place, dense[place], (place // per_day).astype(np.uint32))
+    widths = np.array([max(minutes * per_day // 1440, 1) for minutes in (0, 20, 60, 180, 360)])
+    traits = np.zeros((adaptive_fit.TRAITS, 4), np.float32)
+    adaptive_fit.measure_days(steps, per_day, widths, np.zeros(5, np.float32), traits)
+
+    before, hour_before = (np.r_[np.zeros(lag), dense[:-lag]] for lag in (1, widths[2]))
+    sums = []
+    for least in (0, 0.155, 0.555):
+        sums += [dense > least, (dense > least) & (before <= least)]
+    hours = np.zeros(dense.size)
+    hours[:: widths[2]] = dense.reshape(-1, widths[2]).any(axis=1)
+    sums += [dense * (dense > 0.155), hours, dense**2, dense * before, dense * hour_before]
+    windows = [np.convolve(dense, np.ones(width))[: dense.size] * (dense > 0) for width in widths]
+    naive = np.r_[np.reshape(sums, (-1, 4, per_day)).sum(2), np.reshape(windows, (5, 4, -1)).max(2)]
+    np.testing.assert_allclose(traits, naive, rtol=1e-6)
 
 
 _eleven_terms = dot_products(11, 8)

@@ -24,15 +24,17 @@ def test_editing_a_nested_helper_recompiles_its_callers(tmp_path, line, call):
         path.write_text(f"{HEAD}{imports}\n@kernel\ndef {signature}:\n    return {value}\n")
 
     def run():
-        own = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
         command = [sys.executable, "-c", RUN]
         for stale in tmp_path.rglob("*.pyc"):
             stale.unlink()
-        return subprocess.check_output(command, cwd=tmp_path, env=os.environ | own).split()
+        return subprocess.check_output(command, cwd=tmp_path, env=os.environ | cache).split()
 
     put("top.py", "from loops.deep.middle import g", "f(x)", "g(x)")
     put("deep/middle.py", line, "g(x)", f"{call}(x)")
     put("deep/er/leaf.py", "", "h(x)", "x + 1")
-    assert [run(), run()] == [[b"2", b"0"], [b"2", b"1"]]
+    assert run() == [b"2", b"0"]
+    put("deep/er/leaf.py", "# A comment changes nothing.", "h(x)", "x + 1")
+    assert run() == [b"2", b"1"]
     put("deep/er/leaf.py", "", "h(x)", "x + 5")
     assert run() == [b"6", b"0"]

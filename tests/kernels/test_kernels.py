@@ -67,20 +67,23 @@ def test_pruning_keeps_heavy_groups_and_the_wet_boxes_beside_them(seed, size, sp
             inside = (first <= given.place) & (given.place < first + span)
             if given.volume[inside].sum() >= limit:
                 heavy.update(given.place[inside].tolist())
-    kept = set(heavy)
+    kept, inner = set(heavy), set()
     for box in heavy:
         for sign, halo in zip((-1, 1), halos[:, box % 2].tolist(), strict=True):
             kept.update(takewhile(wet.__contains__, range(box, box + sign * (halo + 1), sign)))
-    count = prune(given, np.int32(spans), limits, halos, out)
-    for got, own in zip(first_boxes(out, count), given, strict=True):
-        np.testing.assert_array_equal(got, own[np.isin(given.place, list(kept))])
+            inner.update(takewhile(wet.__contains__, range(box, box + sign * halo, sign)))
+    count = prune(given, np.int32(spans), limits, halos, False, out)
+    for got, values in zip(first_boxes(out, count), given, strict=True):
+        np.testing.assert_array_equal(got, values[np.isin(given.place, list(kept))])
+    assert prune(given, np.int32(spans), limits, halos, True, out) == count
+    assert set(out.place[:count][out.volume[:count] > 0].tolist()) == inner
 
 
 @given(seeds, st.integers(0, 200), st.floats(0, 1))
 def test_interleaving_undoes_a_parting(seed, size, share):
     given, out = boxes(seed, size), empty_boxes(size)
     few = given.volume < 9 * share
-    parts = (Boxes(*(own[chosen] for own in given)) for chosen in (~few, few))
+    parts = (Boxes(*(values[chosen] for values in given)) for chosen in (~few, few))
     assert interleave(*parts, out) == size
     np.testing.assert_array_equal(out, given)
 

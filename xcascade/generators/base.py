@@ -1,8 +1,9 @@
-"""What every generator provides. `fit`, `disaggregate` and `extreme_change` know nothing more.
+"""What every generator provides, and what it is given. The rest of the package knows nothing more.
 
-What a generator sees of the observations, and statistics that add up over pieces of them.
-
-Where the series of a batch lie, for rain that is coherent in space.
+- For a fit, a `Generator` sees the record as `ObservedChunk`s, and returns statistics that add up
+  over them, such as counts and `LargestValues`.
+- For a simulation, it gets a `Batch` of daily rain, and for rain that is coherent in space also a
+  `NoiseField`.
 """
 
 import functools
@@ -127,8 +128,8 @@ _SPACINGS = (2.0 ** np.linspace(-1, 1, SPACINGS)).round(4)
 
 
 @functools.cache
-def _tables() -> tuple[np.ndarray, np.ndarray]:
-    """Rounded, so that they are the same with every maths library."""
+def _normal_tables() -> tuple[np.ndarray, np.ndarray]:
+    """Normal quantiles and probabilities, rounded so that every maths library gives the same."""
     normal = NormalDist()
     quantiles = np.array([normal.inv_cdf((i + 0.5) / NORMALS) for i in range(NORMALS)])
     phi = [normal.cdf(i / PHI_STEPS - PHI_REACH) for i in range(2 * PHI_REACH * PHI_STEPS + 2)]
@@ -145,13 +146,16 @@ class NoiseField:
     ranges: np.ndarray  # km
 
     def of(self, series: Any) -> "NoiseField":
+        """The field of some of the series."""
         return replace(self, places=self.places[series].copy(), keys=self.keys[series].copy())
 
     def fill(self, days: Days, boxes: Boxes, per_day: int, level: int, noise: np.ndarray) -> None:
         """Fill `noise` with a uniform uint32 for each box."""
         nearest = abs(np.log(self.minutes * per_day / 1440)).argmin()
         densities = 1 / (float(self.ranges[nearest]) * _SPACINGS)
-        correlate(days, boxes, per_day, level, self.places, self.keys, densities, *_tables(), noise)
+        correlate(
+            days, boxes, per_day, level, self.places, self.keys, densities, *_normal_tables(), noise
+        )
 
 
 Arrays = dict[str, np.ndarray]
@@ -247,7 +251,7 @@ class Generator(ABC, Generic[_O]):
         """An array for each field. Sets with next to no data may hold anything; they are masked."""
 
     def doubts(self, params: Arrays) -> list[str]:
-        """What to warn of after a fit, given the usable sets."""
+        """What to warn of after a fit, given the usable sets, in words that name no keyword."""
         return []
 
     @abstractmethod

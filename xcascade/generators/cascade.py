@@ -1,4 +1,9 @@
-"""Generators that split boxes level by level, and the loop that drives them."""
+"""Generators that split boxes level by level, and the loop that drives them.
+
+This is the micro-canonical random cascade: each box's rain is shared among its parts, and none is
+lost or added. A generator gives its levels as `Stage`s, and `Cascade.refine` runs them in turn on
+sparse lists of wet boxes.
+"""
 
 import math
 from abc import abstractmethod
@@ -10,17 +15,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from xcascade.generators.base import Batch, Generator, NoiseField, Options
-from xcascade.generators.stages import Stage, below, from_input, reshared
+from xcascade.generators.stages import Stage, keep_volumes, make_input_stage, start_below
 from xcascade.kernels.boxes.lists import (
+    DRIZZLE_LEVEL,
     Boxes,
     Days,
     box_noise,
     empty_boxes,
     first_boxes,
     list_wet_days,
+    place_drizzle,
     scatter,
     whole_days,
 )
+from xcascade.kernels.driver import pack_levels
 
 # Dry days between two series of a batch: more than any box can reach.
 SPACER = 4
@@ -29,8 +37,6 @@ _TILE_DAYS = 32768
 _TILE_CELLS = 32
 # An amount that is the threshold, but for a change of units, counts as wet.
 _TOLERANCE = 1 - 1e-5
-_DRIZZLE_LEVEL = 255
-
 
 Filter = Callable[[int, Boxes], Boxes]
 
@@ -84,16 +90,16 @@ class Cascade(Generator[_O]):
         if per_day % 2 == 0:
             # A borrowed level must not alternate from day to day, as it does for three boxes.
             days = days._replace(slot=days.number.astype(np.int32))
-        return below(self.stages(tables, days, step), per_day)
+        return start_below(self.stages(tables, days, step), per_day)
 
     def stages_for(self, tables: Any, days: Days, step: int, batch: Batch) -> Sequence[Stage]:
         """The levels that the wet `days` of a batch go through. One cell may stand for many."""
         if batch.totals is None:
             stages = self.stages(tables, days, step)
-            return stages if self.contrast is None else reshared(stages, 1, self.contrast)
-        first = from_input(days, batch.totals, batch.first_day)
+            return stages if self.contrast is None else keep_volumes(stages, 1, self.contrast)
+        first = make_input_stage(days, batch.totals, batch.first_day)
         stages = self.stages_below(tables, days, step, first.per_day)
-        return [first, *reshared(stages, first.per_day, self.contrast)]
+        return [first, *keep_volumes(stages, first.per_day, self.contrast)]
 
     @property
     def splits_hours(self) -> bool:
@@ -107,6 +113,18 @@ class Cascade(Generator[_O]):
     def prunable(self) -> bool:
         """Whether the boxes of every level tile the day, so that they bound its windows."""
         return True
+
+    @property
+    def _least_wet_day(self) -> float:
+        return self.options.wet_threshold * _TOLERANCE
+
+    def pack(self, tables: Any, step: int) -> np.ndarray | None:
+        """The `tables` of one set as the gufunc takes them; None if a level has no recipe."""
+        dry = np.zeros((1, 1), np.float32)
+        batch = Batch(dry, dry, np.zeros(1, np.int32), np.zeros(1, np.uint64), 0, slice(0, 1))
+        stages = self.stages_for(tables, wet_days(batch), step, batch)
+        levels = [(stage.per_day, stage.recipe) for stage in stages if stage.recipe]
+        return pack_levels(levels, self._least_wet_day) if len(levels) == len(stages) else None
 
     def refine(
         self,
@@ -122,7 +140,7 @@ class Cascade(Generator[_O]):
         `keep(level, boxes)` may drop boxes before a level.
         """
         noise = partial(work.noise, field=field)
-        least = 0 if stages and stages[0].known else self.options.wet_threshold * _TOLERANCE
+        least = 0 if stages and stages[0].known else self._least_wet_day
         boxes, drizzle = whole_days(days, np.float32(least))
         per_day = 1
         for level, stage in enumerate(stages):
@@ -132,10 +150,11 @@ class Cascade(Generator[_O]):
             numbers = noise(days, boxes, per_day, level) if stage.random else np.empty(0, np.uint32)
             boxes = first_boxes(out, stage.split(boxes, numbers, out))
             per_day = stage.per_day
-        where = noise(days, drizzle, 1, _DRIZZLE_LEVEL).astype(np.int64) * per_day >> 32
-        return boxes, drizzle._replace(place=(drizzle.place * per_day + where).astype(np.int32))
+        place_drizzle(drizzle, noise(days, drizzle, 1, DRIZZLE_LEVEL), per_day)
+        return boxes, drizzle
 
     def simulate(self, tables: Any, batch: Batch, step: int, out: np.ndarray) -> None:
+        """Split the batch in tiles of days and cells, each with its halo, that fit the cache."""
         work, reach = Workspace(), self.halo(step)
         halo = len(batch.rain) if reach is None else reach
         first, last, cells = batch.wanted.start, batch.wanted.stop, batch.rain.shape[1]

@@ -8,6 +8,7 @@ import numpy as np
 from xcascade.kernels.jit import kernel
 from xcascade.kernels.vector.lanes import WORD, Lanes
 
+# The constants of SplitMix64: 2**64 over the golden ratio, and the two multipliers of its mix.
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
@@ -36,7 +37,7 @@ def derive(key: np.uint64, counter: int) -> np.uint64:
 @kernel
 def derive_each(keys: np.ndarray, counters: np.ndarray) -> np.ndarray:
     """`derive` for uint64 keys and int64 counters of equal length."""
-    out = np.empty_like(keys)
+    out = np.empty(keys.size, np.uint64)
     for i in range(keys.size):
         out[i] = derive(keys[i], counters[i])
     return out

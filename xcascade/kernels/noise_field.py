@@ -11,9 +11,10 @@ from xcascade.kernels.jit import kernel
 from xcascade.kernels.noise import GOLDEN, derive, mix
 
 NORMALS = 4096  # entries of the table of normal quantiles
-SPACINGS = 16
+SPACINGS = 16  # lattices of so many widths are mixed
 PHI_STEPS, PHI_REACH = 256, 8  # the table of the normal distribution: steps a unit, and units
 
+# Odd numbers that give each node of the lattice a counter of its own.
 _X, _Y, _Z = np.uint64(0xD1B54A32D192ED03), np.uint64(0xAEF17502108EF2D9), GOLDEN
 
 
@@ -27,12 +28,14 @@ def _node(place: float, bits: np.uint64, stride: np.uint64) -> tuple[np.uint64, 
 
 @kernel
 def _edge(counter: np.uint64, share: float, normals: np.ndarray) -> float:
+    """Interpolate between the normal numbers of two nodes along x."""
     low, high = normals[mix(counter) >> np.uint64(52)], normals[mix(counter + _X) >> np.uint64(52)]
     return low + (high - low) * share
 
 
 @kernel
 def _face(counter: np.uint64, x: float, y: float, normals: np.ndarray) -> float:
+    """Interpolate between the four nodes of a face, along x and y."""
     low = _edge(counter, x, normals)
     return low + (_edge(counter + _Y, x, normals) - low) * y
 
@@ -51,6 +54,9 @@ def correlate(
     noise: np.ndarray,
 ) -> None:
     """Fill `noise` with the field's quantile at each box's place, in the upper 16 bits.
+
+    The field is interpolated linearly between eight independent nodes. With the weight w along each
+    axis, its variance is the product of the three w² + (1 - w)², by whose root it is divided.
 
     The lower bits, which a model may use for the shape of a split, are the nearest node's.
 

@@ -1,4 +1,4 @@
-"""The cascade with position, volume and temperature classes of Ebers et al. (2023)."""
+"""The cascade with position, volume and temperature classes of Ebers et al. (2024)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,30 +23,25 @@ _SHORT_DAY_BOXES = tuple(SHORT_DAY >> level for level in range(8))
 
 @dataclass(frozen=True, kw_only=True)
 class Classes(ClassOptions):
-    """Options of the ``"classes"`` generator (Ebers et al. 2023).
+    """Options of the ``"classes"`` generator (Ebers et al. 2024).
 
-    Parameters
-    ----------
-    scales
-        ``"S0"`` fits each halving by itself, ``"S1"`` those above and those from 1 h down
-        together, ``"S2"`` all together.
-    positions
-        ``"P1"`` pools starting boxes with mirrored ending boxes; ``"P0"`` keeps them apart.
-    day
-        ``"thirds"`` puts a day's wet 8 h boxes anywhere. ``"placed_thirds"`` places them by
-        whether the days around it are wet (Müller-Thomy 2020, method B). ``"1280min"`` halves
-        the middle 1280 minutes of the day eight times (Müller and Haberlandt 2018, method A).
-    finish
-        The boxes from which 5-minute steps are made: ``"7.5min"`` and ``"3.75min"`` are spread
-        evenly, ``"15min"`` are split in three (Müller and Haberlandt 2018, B2, B3 and B1).
-    edges
-        Edges of the temperature classes in °C, the lower one included. By default the paper's.
-    bins
-        Bins in the histogram of the share x of a split, at most 14.
-    wet_threshold
-        A day under this many mm is dry to its neighbours, and its rain falls in one step.
-    use_temperature
-        False ignores a temperature that is given.
+    Args:
+        scales: ``"S0"`` fits each halving by itself, ``"S1"`` those above and those from 1 h down
+            together, ``"S2"`` all together.
+        positions: ``"P1"`` pools starting boxes with mirrored ending boxes; ``"P0"`` keeps them
+            apart.
+        day: ``"thirds"`` puts a day's wet 8 h boxes anywhere. ``"placed_thirds"`` places them by
+            whether the days around it are wet (Müller-Thomy 2020, method B). ``"1280min"`` halves
+            the middle 1280 minutes of the day eight times (Müller and Haberlandt 2018, method A).
+        finish: The boxes from which 5-minute steps are made: ``"7.5min"`` and ``"3.75min"`` are
+            spread evenly, ``"15min"`` are split in three (Müller and Haberlandt 2018, B2, B3 and
+            B1).
+        edges: Edges of the temperature classes in °C, the lower one included. By default the
+            paper's.
+        bins: Bins in the histogram of the share x of a split, at most 14.
+        wet_threshold: A day under this many mm is dry to its neighbours, and its rain falls in one
+            step.
+        use_temperature: False ignores a temperature that is given.
     """
 
     positions: Literal["P0", "P1"] = "P1"

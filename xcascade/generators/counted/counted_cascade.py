@@ -1,6 +1,8 @@
-"""Cascades that are put together from parts, each of which counts and draws some of the levels.
+"""What the cascades that rest on counted splits share: `classes` and `preceding`.
 
-Temperature classes (Ebers et al. 2023), for any generator that is built on counts.
+Each day falls into a temperature class (Ebers et al. 2024). The probability of a split is its
+relative frequency among the observed splits of its class. A cascade is `Assembled` from parts, such
+as the thirds of a day and the halvings below, each of which counts and draws some of the levels.
 """
 
 from abc import ABC, abstractmethod
@@ -26,13 +28,15 @@ from xcascade.generators.base import (
 from xcascade.generators.cascade import Cascade, Stage
 from xcascade.kernels.boxes.lists import Days, respace
 from xcascade.kernels.boxes.observed import wet_boxes
-from xcascade.kernels.splits.classes import two_into_three
+from xcascade.kernels.driver import RESPACE, TWO_INTO_THREE, Recipe
+from xcascade.kernels.splits.classes import classify_temperatures, two_into_three
 from xcascade.kernels.vector.operations import OUTCOMES
 
+# The edges of the temperature classes in °C, from Ebers et al. (2024).
 EDGES = {"tas": (3, 8, 13, 18), "tasmin": (-1, 4, 9, 14), "tasmax": (7, 12, 17, 22)}
 # An estimate from fewer splits takes the one for all temperatures.
 FEWEST_SPLITS = 10
-_ADVISED_WET_STEPS = 10_000
+_ADVISED_WET_STEPS = 10_000  # in a class, as the paper asks
 _MOST_EDGES = 30
 # A temperature on an edge stays on it after a way through float32 kelvin.
 _ROUNDING = 5e-5
@@ -65,6 +69,7 @@ class TemperatureClasses:
             raise InputError("Class edges were given without a temperature; pass temperature=.")
         self.edges = () if predictor is None else tuple(edges or EDGES[predictor])
         self.size = len(self.edges) + 2 if self.edges else 1
+        self.limits = np.array([edge - _ROUNDING for edge in self.edges], np.float32)
 
     def labels(self) -> list[str]:
         """Names for people to read."""
@@ -75,10 +80,8 @@ class TemperatureClasses:
 
     def of(self, temperature: np.ndarray) -> np.ndarray:
         """The class of each day; the last for a day without a temperature."""
-        classes = np.isnan(temperature).view(np.int8) * np.int8(self.size - 1)
-        for edge in self.edges:
-            classes += temperature >= np.float32(edge - _ROUNDING)
-        return classes
+        flat = np.array(temperature, np.float32, order="C").reshape(-1)
+        return classify_temperatures(flat, self.limits).reshape(np.shape(temperature))
 
     @staticmethod
     def with_total(counts: np.ndarray) -> np.ndarray:
@@ -104,12 +107,12 @@ class TemperatureClasses:
             return []
         return [
             f"Some classes have fewer than the {_ADVISED_WET_STEPS:,} wet steps that Ebers et al. "
-            f"(2023) ask for ({'; '.join(thin)}). They are kept, but are less certain; a longer "
-            "record or pool= would help."
+            f"(2024) ask for ({'; '.join(thin)}). They are kept, but are less certain. A longer "
+            "record, or pooled cells, would help."
         ]
 
 
-def shares(counts: np.ndarray, *, widen: Sequence[int]) -> np.ndarray:
+def relative_frequencies(counts: np.ndarray, *, widen: Sequence[int]) -> np.ndarray:
     """Frequencies along the last axis of (set, class, ...) counts whose last class is all.
 
     Thin classes take the estimate for all temperatures. Where even that is empty, counts are
@@ -178,17 +181,24 @@ class CascadePart(ABC):
         """`table` numbers each day's pair of set and temperature class."""
 
 
-def _respaced(group: int, steps: int, per_day: int) -> Stage:
-    return Stage(lambda boxes, _, out: respace(boxes, group, steps, out), per_day, 0, False)
+def _spread_evenly(group: int, steps: int, per_day: int) -> Stage:
+    """The level that makes `steps` steps of every `group` boxes."""
+    recipe = Recipe(RESPACE, (group, steps))
+    return Stage(
+        lambda boxes, _, out: respace(boxes, group, steps, out), per_day, 0, False, recipe=recipe
+    )
 
 
+_TO_5_MINUTES = Stage(
+    lambda boxes, _, out: two_into_three(boxes, out), 288, 0, False, recipe=Recipe(TWO_INTO_THREE)
+)
 # From boxes a day and steps a day to the stages between them.
 _TO_STEPS = {
-    (192, 288): [Stage(lambda boxes, _, out: two_into_three(boxes, out), 288, 0, False)],
-    (192, 144): [_respaced(4, 3, 144)],
-    (288, 144): [_respaced(2, 1, 144)],
-    (384, 288): [_respaced(4, 3, 288)],
-    (384, 144): [_respaced(4, 3, 288), _respaced(2, 1, 144)],
+    (192, 288): [_TO_5_MINUTES],
+    (192, 144): [_spread_evenly(4, 3, 144)],
+    (288, 144): [_spread_evenly(2, 1, 144)],
+    (384, 288): [_spread_evenly(4, 3, 288)],
+    (384, 144): [_spread_evenly(4, 3, 288), _spread_evenly(2, 1, 144)],
 }
 
 _O = TypeVar("_O", bound=ClassOptions)
@@ -209,7 +219,7 @@ class Assembled(Cascade[_O]):
         self.step = max(record_step, 5)
         self.classes = TemperatureClasses(predictor, options.edges)
 
-    def _joined(self, get: Callable[[CascadePart], dict[str, Any]]) -> dict[str, Any]:
+    def _gather(self, get: Callable[[CascadePart], dict[str, Any]]) -> dict[str, Any]:
         # Fine parts go first, so that coarse ones find the record's boxes already summed.
         return dict(ChainMap(*map(get, reversed(self.parts))))
 
@@ -218,28 +228,28 @@ class Assembled(Cascade[_O]):
 
     def _sum_volumes(self, record: ObservedChunk, known: Stats) -> Stats:
         wet_steps = self.classes.wet_steps(record, self.step)
-        return self._joined(lambda part: part.sum_volumes(record)) | {"wet_steps": wet_steps}
+        return self._gather(lambda part: part.sum_volumes(record)) | {"wet_steps": wet_steps}
 
     def _count_splits(self, record: ObservedChunk, known: Stats) -> Stats:
         record.level(self.step)
-        return self._joined(lambda part: part.count_splits(record, known))
+        return self._gather(lambda part: part.count_splits(record, known))
 
     def estimate(self, stats: Stats) -> Arrays:
         wet_steps = self.classes.with_total(stats["wet_steps"])
-        return self._joined(lambda part: part.estimate(stats)) | {"wet_steps": wet_steps}
+        return self._gather(lambda part: part.estimate(stats)) | {"wet_steps": wet_steps}
 
     def doubts(self, params: Arrays) -> list[str]:
         return self.classes.doubts(params["wet_steps"])
 
     def fields(self) -> dict[str, Field]:
-        return self._joined(lambda part: part.fields()) | {"wet_steps": WET_STEPS}
+        return self._gather(lambda part: part.fields()) | {"wet_steps": WET_STEPS}
 
     def labels(self) -> dict[str, Any]:
         shared = {"temperature_class": self.classes.labels(), "volume_class": ["low", "high"]}
-        return shared | self._joined(lambda part: part.labels())
+        return shared | self._gather(lambda part: part.labels())
 
     def attrs(self) -> dict[str, Any]:
-        return self._joined(lambda part: part.attrs())
+        return self._gather(lambda part: part.attrs())
 
     def steps(self) -> Sequence[int]:
         return [step for step in STEPS if step >= self.step]
@@ -250,6 +260,6 @@ class Assembled(Cascade[_O]):
     def stages(self, tables: list[Any], days: Days, step: int) -> Sequence[Stage]:
         table = days.set * np.int32(self.classes.size) + self.classes.of(days.temperature)
         stages = []
-        for part, own in zip(self.parts, tables, strict=True):
-            stages += part.stages(own, days, table, step)
+        for part, part_tables in zip(self.parts, tables, strict=True):
+            stages += part.stages(part_tables, days, table, step)
         return stages + _TO_STEPS.get((stages[-1].per_day, 1440 // step), [])

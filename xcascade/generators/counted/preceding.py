@@ -26,32 +26,33 @@ class Preceding(ClassOptions):
 
     A box's split depends on how the box before it was split, so each series is taken whole.
 
-    Parameters
-    ----------
-    scales
-        ``"S0"`` fits each halving by itself, as the paper does; ``"S1"`` those above and those
-        from 1 h down together; ``"S2"`` all together.
-    edges, bins, wet_threshold, use_temperature
-        As for `Classes`.
+    Args:
+        scales: ``"S0"`` fits each halving by itself, as the paper does; ``"S1"`` those above and
+            those from 1 h down together; ``"S2"`` all together.
+        edges: As for `Classes`.
+        bins: As for `Classes`.
+        wet_threshold: As for `Classes`.
+        use_temperature: As for `Classes`.
     """
 
     scales: Literal["S0", "S1", "S2"] = "S0"
 
 
-def _names(parts: int) -> tuple[str, ...]:
+def _name_positions(parts: int) -> tuple[str, ...]:
     """Such as "0/1 before, dry after"."""
     before = ("/".join(f"{number:0{parts}b}") for number in range(2**parts))
     return tuple(f"{wet} before, {after} after" for wet in before for after in ("dry", "wet"))
 
 
 def _locate(boxes: Level, parts: np.ndarray) -> np.ndarray:
+    """Each observed box's position, which includes the wet parts of the box before; -1 at a gap."""
     touches = positions(boxes)
     where = 2 * np.roll(wet_parts(parts), 1) * (touches >> 1) + (touches & 1)
     return np.where(touches < 0, touches, where)
 
 
 class _ThirdsAfterPreceding(PlacedThirds):
-    positions = _names(3)
+    positions = _name_positions(3)
     locate = staticmethod(_locate)
 
     def stages(self, tables: Tables, days: Days, table: np.ndarray, step: int) -> list[Stage]:
@@ -65,7 +66,7 @@ class _ThirdsAfterPreceding(PlacedThirds):
 
 
 class _HalvingsAfterPreceding(Halvings):
-    positions = _names(2)
+    positions = _name_positions(2)
     locate = staticmethod(_locate)
     draw = staticmethod(halve_in_turn)
 

@@ -1,10 +1,14 @@
-"""Halvings by position, volume and temperature class: 0/1, 1/0 or x/(1-x) (Olsson 1998).
+"""The parts of the counted cascades: how each is counted in a record, stored and drawn.
 
-The split of a box into thirds, of which one, two or three get equal shares.
+- `Halvings` give a box's rain to its second half (0/1), to its first (1/0), or share it as x and
+  1 - x (Olsson 1998). The probabilities and the histogram of x depend on the box's position among
+  wet neighbours, on whether its volume is above the mean, and on the day's temperature class.
+- `Thirds` give equal shares to one, two or three thirds of a box (Müller and Haberlandt 2018).
+
+Each probability is a relative frequency in the record.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -17,15 +21,16 @@ from xcascade.generators.counted.counted_cascade import (
     CascadePart,
     ClassOptions,
     TemperatureClasses,
-    shares,
+    relative_frequencies,
 )
-from xcascade.kernels.boxes.lists import Boxes, Days
+from xcascade.kernels.boxes.lists import Boxes, Days, centre_in_day
 from xcascade.kernels.boxes.observed import MISSING, PER_MM, Level, coarsen, positions
+from xcascade.kernels.driver import CENTRE, HALVES, THIRDS, Recipe
 from xcascade.kernels.splits.classes import count_halvings, halve, split_in_three, sum_by_position
 from xcascade.kernels.vector.operations import OUTCOMES, lower_edges, outcome_widths
 
-BOXES = (480, 240, 120, 60, 30, 15)
-SHORT_DAY = 1280
+BOXES = (480, 240, 120, 60, 30, 15)  # minutes of the boxes that are halved
+SHORT_DAY = 1280  # minutes: eight halvings lead to 5
 _STARTING, _ENDING = 1, 2
 
 
@@ -115,9 +120,9 @@ class Halvings(CascadePart):
         as_intensity = np.divide(self.boxes, self.seen_as)[:, None]
         return {
             "volume_threshold": np.moveaxis(means, 0, 2) * as_intensity / PER_MM,
-            "split_probability": shares(kinds, widen=[4, 3, 2]),
+            "split_probability": relative_frequencies(kinds, widen=[4, 3, 2]),
             "split_count": kinds,
-            "x_probability": shares(bins, widen=[4, 3, 2]),
+            "x_probability": relative_frequencies(bins, widen=[4, 3, 2]),
             "x_count": bins,
         }
 
@@ -152,10 +157,10 @@ class Halvings(CascadePart):
         # Ebers et al. (Table 4) count three probabilities a class, and mirroring ties the 0/1 and
         # 1/0 of two volume classes. Müller-Thomy (Table 2) counts the histogram as a fourth.
         classes = 2 * len(self.positions)
-        probabilities = 3 * classes - 4 * self.mirrored
+        probabilities = 3 * classes - (4 if self.mirrored else 0)
         return {
             "parameter_count": self.scales * probabilities,
-            "halving_parameters": probabilities + classes - 2 * self.mirrored,
+            "halving_parameters": probabilities + classes - (2 if self.mirrored else 0),
         }
 
     def tables(self, params: Arrays) -> HalvingTables:
@@ -178,23 +183,26 @@ class Halvings(CascadePart):
     def stages(
         self, tables: HalvingTables, days: Days, table: np.ndarray, step: int
     ) -> list[Stage]:
-        def split(level: int, boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
+        def make_stage(level: int, minutes: float) -> Stage:
             scale = self.scale_of[self.seen_as[level]]
-            return self.draw(
-                boxes,
-                noise,
-                table,
+            arrays = (
                 tables.thresholds[level],
                 tables.edges[scale],
                 tables.starts,
                 tables.slopes[scale],
-                out,
+            )
+            recipe = Recipe(HALVES, (), (self.classes.limits, *arrays))
+            return Stage(
+                lambda boxes, noise, out: self.draw(boxes, noise, table, *arrays, out),
+                per_day=round(2 * self.day_length / minutes),
+                reach=1,
+                recipe=recipe if self.draw is halve else None,
             )
 
         # Steps that no level has are made from the finest boxes, so that all steps agree.
         shortest = step if step in self.boxes else 0
         return [
-            Stage(partial(split, level), per_day=round(2 * self.day_length / minutes), reach=1)
+            make_stage(level, minutes)
             for level, minutes in enumerate(self.boxes)
             if minutes > shortest
         ]
@@ -221,16 +229,16 @@ class ShortDayHalvings(Halvings):
         inner, margin = SHORT_DAY // step, (1440 - SHORT_DAY) // step // 2
 
         def onto_clock(boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
-            count = boxes.place.size
-            out.place[:count] = boxes.place + (2 * (boxes.place // inner) + 1) * margin
-            out.volume[:count], out.day[:count] = boxes.volume, boxes.day
-            return count
+            return centre_in_day(boxes, inner, margin, out)
 
-        halvings = super().stages(tables, days, table, step)
-        return [*halvings, Stage(onto_clock, 1440 // step, reach=0, random=False)]
+        halvings, recipe = (
+            super().stages(tables, days, table, step),
+            Recipe(CENTRE, (inner, margin)),
+        )
+        return [*halvings, Stage(onto_clock, 1440 // step, reach=0, random=False, recipe=recipe)]
 
 
-HEAVY_DAY = 0.998
+HEAVY_DAY = 0.998  # the quantile of wet days above which a day is high (Ebers et al. 2024)
 # The wet thirds of a box, from the latest rain to the earliest.
 _THIRDS = np.array([[0, 0, 1], [0, 1, 1], [0, 1, 0], [1, 1, 1], [1, 0, 1], [1, 1, 0], [1, 0, 0]])
 _WET_THIRDS = _THIRDS.sum(axis=1)
@@ -295,7 +303,7 @@ class Thirds(CascadePart):
 
     def _estimate(self, placements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         counts = placements[:, :, 0] @ np.eye(3, dtype=np.int64)[_WET_THIRDS - 1]
-        return counts, shares(counts, widen=[2])
+        return counts, relative_frequencies(counts, widen=[2])
 
     def _dims(self) -> tuple[str, ...]:
         return "temperature_class", "volume_class", "wet_thirds"
@@ -322,13 +330,19 @@ class Thirds(CascadePart):
         return params[f"{self.name}_threshold"], lower_edges(placements)
 
     def stages(self, tables: Tables, days: Days, table: np.ndarray, step: int) -> list[Stage]:
+        if step >= self.minutes:
+            return []
         thresholds, edges = tables
+        by_position, of_days = len(self.positions) > 1, thresholds.take(days.set)
 
         def split(boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
-            rows = 2 * table + (days.amount > thresholds.take(days.set))
-            return split_in_three(boxes, noise, rows.take(boxes.day), edges, THIRD_SHARES, out)
+            return split_in_three(
+                boxes, noise, table, of_days, by_position, edges, THIRD_SHARES, out
+            )
 
-        return [Stage(split, per_day=3, reach=0)]
+        arrays = self.classes.limits, thresholds, edges, THIRD_SHARES
+        recipe = Recipe(THIRDS, (int(by_position),), arrays)
+        return [Stage(split, 3 * 1440 // self.minutes, reach=int(by_position), recipe=recipe)]
 
 
 class PlacedThirds(Thirds):
@@ -344,7 +358,7 @@ class PlacedThirds(Thirds):
         total, used = placements[:, -1], placements.copy()
         enough = total.sum(axis=-1, keepdims=True) >= FEWEST_SPLITS
         used[:, -1] = np.where(enough, total, total.sum(axis=1, keepdims=True))
-        return placements, shares(used, widen=[3])
+        return placements, relative_frequencies(used, widen=[3])
 
     def _dims(self) -> tuple[str, ...]:
         return "temperature_class", "day_position", "volume_class", "placement"
@@ -358,18 +372,6 @@ class PlacedThirds(Thirds):
 
     def _by_placement(self, probability: np.ndarray) -> np.ndarray:
         return probability
-
-    def stages(self, tables: Tables, days: Days, table: np.ndarray, step: int) -> list[Stage]:
-        thresholds, edges = tables
-
-        def split(boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
-            rows = (8 * table + (days.amount > thresholds[days.set]))[boxes.day]
-            touch = np.diff(boxes.place) == 1
-            rows[:-1] += 2 * touch
-            rows[1:] += 4 * touch
-            return split_in_three(boxes, noise, rows, edges, THIRD_SHARES, out)
-
-        return [Stage(split, per_day=3, reach=1)]
 
 
 class QuarterThirds(Thirds):
@@ -390,13 +392,3 @@ class QuarterThirds(Thirds):
 
     def attrs(self) -> dict[str, Any]:
         return {}
-
-    def stages(self, tables: Tables, days: Days, table: np.ndarray, step: int) -> list[Stage]:
-        thresholds, edges = tables
-
-        def split(boxes: Boxes, noise: np.ndarray, out: Boxes) -> int:
-            day = boxes.day.astype(np.intp)
-            rows = (2 * table)[day] + (boxes.volume > thresholds[days.set][day])
-            return split_in_three(boxes, noise, rows, edges, THIRD_SHARES, out)
-
-        return [Stage(split, per_day=288, reach=0)] if step < self.minutes else []

@@ -1,20 +1,33 @@
 """Sparse lists of wet boxes, on which every cascade works level by level.
 
-Many series (cells or samples) lie end to end on one axis of days, with dry days between them,
-so that one call serves them all.
+A box is an interval of time with its rain: a day, a third of a day, and so on down to a step. A
+year has some 100,000 steps of 5 minutes, but only a few thousand wet ones, so only those are
+listed.
 
-Changing how a box's rain is shared among its parts, after a model has split it.
+Many series (cells or samples) lie end to end on one axis of days, with dry days between them, so
+that one call serves them all. A day's position on that axis is its slot.
+
+This file makes the lists, draws their random numbers, writes them into dense series, and changes
+how a box's rain is shared among its parts after a model has split it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from xcascade.kernels.jit import kernel
 from xcascade.kernels.noise import GOLDEN, derive, upper_half_of_mix
 from xcascade.kernels.vector.lanes import LONG, Array, Group, Lanes, in_lanes
 
-_LEAP = 16
+_F = np.float32
+_LEAP = 16  # entries that a search skips at once
+# Days of drizzle draw their step with the random numbers of this level, which no cascade reaches.
+DRIZZLE_LEVEL = 255
+# For a table's contrast, in shares of the 2-year depth of a box's duration. Lighter boxes are left
+# alone, and heavier ones feel the whole factor. Chosen by hand; stored adjustments rely on them.
+_LIGHT, _HEAVY = 0.05, 0.3
+_USUAL = 0.8  # the share of a sliding 2-year depth that a fixed box holds
 
 
 class Days(NamedTuple):
@@ -37,11 +50,13 @@ class Boxes(NamedTuple):
     day: np.ndarray  # uint32: position in Days
 
 
+@register_jitable
 def empty_boxes(size: int) -> Boxes:
     """Room for `size` boxes."""
     return Boxes(np.empty(size, np.int32), np.empty(size, np.float32), np.empty(size, np.uint32))
 
 
+@register_jitable
 def first_boxes(boxes: Boxes, count: int) -> Boxes:
     """A view of the first `count` boxes."""
     return Boxes(boxes.place[:count], boxes.volume[:count], boxes.day[:count])
@@ -59,7 +74,7 @@ def put(out: Boxes, count: int, place: int, volume: float, day: int) -> int:
 
 @kernel
 def position(place: np.ndarray, i: int) -> int:
-    """0 for an isolated box, 1 starting, 2 ending, 3 enclosed."""
+    """0 for an isolated box, 1 for a starting, 2 for an ending and 3 for an enclosed one."""
     here = place[np.uint64(i)]
     before = place[np.uint64(max(i - 1, 0))] == here - 1
     after = place[np.uint64(min(i + 1, place.size - 1))] == here + 1
@@ -108,63 +123,77 @@ def list_wet_days(
 
 
 @kernel
-def repeat_days(one: Days, keys: np.ndarray, length: int) -> Days:
+def repeat_days(series: Days, keys: np.ndarray, length: int) -> Days:
     """The days of one series once for each key, `length` slots apart."""
-    size = one.slot.size
+    size = series.slot.size
     days = _empty_days(size * keys.size)
     for row in range(keys.size):
-        own = slice(row * size, (row + 1) * size)
-        slot, number, key = days.slot[own], days.number[own], days.key[own]
-        amount, temperature, sets = days.amount[own], days.temperature[own], days.set[own]
-        days.row[own] = row
+        part = slice(row * size, (row + 1) * size)
+        slot, number, key = days.slot[part], days.number[part], days.key[part]
+        amount, temperature, sets = days.amount[part], days.temperature[part], days.set[part]
+        days.row[part] = row
         for i in range(size):
-            slot[i], number[i] = one.slot[i] + row * length, one.number[i]
+            slot[i], number[i] = series.slot[i] + row * length, series.number[i]
         for i in range(size):
-            amount[i], temperature[i], sets[i] = one.amount[i], one.temperature[i], one.set[i]
-        series = keys[row]
+            amount[i], temperature[i], sets[i] = (
+                series.amount[i],
+                series.temperature[i],
+                series.set[i],
+            )
+        series_key = keys[row]
         for i in range(size):
-            key[i] = derive(series, number[i])
+            key[i] = derive(series_key, number[i])
     return days
 
 
 @in_lanes
-def _days_that(
-    group: Group, amounts: Array, slot: Array, threshold: Lanes, reach: Lanes, out: list[Array]
+def _list_days(
+    group: Group, amounts: Array, slot: Array, threshold: Lanes, above: Lanes, out: list[Array]
 ) -> None:
+    """Append the days that reach the threshold if `above` is 1, and otherwise the others."""
     amount = group.load(amounts)
-    chosen = ((amount < threshold) ^ (reach > 0)) & group.inside(amounts)
+    chosen = ((amount < threshold) ^ (above > 0)) & group.inside(amounts)
     group.append(out, (group.load(slot), amount, group.index), chosen)
 
 
 @kernel
 def whole_days(days: Days, threshold: np.float32) -> tuple[Boxes, Boxes]:
-    """The days that reach `threshold` as boxes, and those that do not."""
+    """The days that reach `threshold` as boxes, and the days of drizzle that do not."""
     size = days.amount.size
-    above = Boxes(np.empty(size, np.int32), np.empty(size, np.float32), np.empty(size, np.uint32))
-    below = Boxes(np.empty(size, np.int32), np.empty(size, np.float32), np.empty(size, np.uint32))
-    wet = _days_that(0, size, 0, days.amount, days.slot, threshold, 1, above)
-    dry = _days_that(0, size, 0, days.amount, days.slot, threshold, 0, below)
-    return (
-        Boxes(above.place[:wet], above.volume[:wet], above.day[:wet]),
-        Boxes(below.place[:dry], below.volume[:dry], below.day[:dry]),
-    )
+    wet, drizzle = empty_boxes(size), empty_boxes(size)
+    count = _list_days(0, size, 0, days.amount, days.slot, threshold, 1, wet)
+    if count < size:
+        _list_days(0, size, 0, days.amount, days.slot, threshold, 0, drizzle)
+    return first_boxes(wet, count), first_boxes(drizzle, size - count)
 
 
 @in_lanes
-def _hash(group: Group, place: Array, day: Array, origins: Array, out: Array) -> None:
-    counter = origins[group.load(day)] + group.load(place).to(LONG) * GOLDEN
-    group.store(out, upper_half_of_mix(counter))
+def _hash(
+    group: Group,
+    boxes: list[Array],
+    keys: Array,
+    slots: Array,
+    per_day: Lanes,
+    first: Lanes,
+    out: Array,
+) -> None:
+    place, day = group.load(boxes[0]), group.load(boxes[2])
+    counter = first + place - slots[day] * per_day
+    group.store(out, upper_half_of_mix(keys[day] + counter.to(LONG) * GOLDEN))
 
 
 @kernel
 def box_noise(days: Days, boxes: Boxes, per_day: int, level: int, out: np.ndarray) -> None:
     """A uint32 for each box: the hash of its day's key, the level and its place in the day."""
-    key, slot, size = days.key, days.slot, boxes.place.size
-    first, stride = np.uint64((level + 1) << 16) * GOLDEN, np.uint64(per_day) * GOLDEN
-    origins = np.empty(key.size * (size > 0), np.uint64)  # each day's counter at the place 0
-    for i in range(origins.size):
-        origins[i] = key[i] + first - np.uint64(np.uint32(slot[i])) * stride
-    _hash(0, size, 0, boxes.place, boxes.day, origins, out[:size])
+    size = boxes.place.size
+    _hash(0, size, 0, boxes, days.key, days.slot, per_day, (level + 1) << 16, out[:size])
+
+
+@kernel
+def place_drizzle(drizzle: Boxes, noise: np.ndarray, per_day: int) -> None:
+    """Turn days of drizzle into steps: each day's rain falls in one step, drawn uniformly."""
+    for i in range(drizzle.place.size):
+        drizzle.place[i] = drizzle.place[i] * per_day + (np.int64(noise[i]) * per_day >> 32)
 
 
 @kernel
@@ -199,7 +228,16 @@ def respace(boxes: Boxes, group: int, steps: int, out: Boxes) -> int:
 
 
 @kernel
-def _reached(values: np.ndarray, start: int, limit: int) -> int:
+def centre_in_day(boxes: Boxes, inner: int, margin: int, out: Boxes) -> int:
+    """Move short days of `inner` steps into real days, with `margin` dry steps at either end."""
+    for i in range(boxes.place.size):
+        place = boxes.place[i] + (2 * (boxes.place[i] // inner) + 1) * margin
+        put(out, i, place, boxes.volume[i], boxes.day[i])
+    return boxes.place.size
+
+
+@kernel
+def _find_limit(values: np.ndarray, start: int, limit: int) -> int:
     """Where rising `values` reach `limit`. Not far after `start`, this beats a bisection."""
     while start + _LEAP <= values.size and values[np.uint64(start + _LEAP - 1)] < limit:
         start += _LEAP
@@ -209,7 +247,7 @@ def _reached(values: np.ndarray, start: int, limit: int) -> int:
 
 
 @kernel
-def _put_at(
+def _write_steps(
     place: np.ndarray, volume: np.ndarray, offset: int, along: int, out: np.ndarray
 ) -> None:
     for i in range(place.size):
@@ -228,6 +266,7 @@ def _scatter(
     across: int,
     out: np.ndarray,
 ) -> None:
+    """`scatter` into a flat array, whose strides are `along` time and `across` the cells."""
     size, first, begin = days.number.size, np.int64(0), np.int64(0)
     while first < size:
         # Days of one series lie as far apart in the list as in time, so they move together.
@@ -240,10 +279,10 @@ def _scatter(
             if not (same & (days.number[day] < limit)):
                 break
             last += 1
-        end = _reached(steps.day, begin, last)
+        end = _find_limit(steps.day, begin, last)
         if wanted:
             offset = (shift - origin) * per_day * along + row * across
-            _put_at(steps.place[begin:end], steps.volume[begin:end], offset, along, out)
+            _write_steps(steps.place[begin:end], steps.volume[begin:end], offset, along, out)
         first, begin = last, end
 
 
@@ -277,7 +316,7 @@ def interleave(many: Boxes, few: Boxes, out: Boxes) -> int:
     """Merge two ordered lists that share no box."""
     size, i = many.place.size, np.int64(0)
     for j in range(few.place.size + 1):
-        stop = _reached(many.place, i, np.int64(few.place[j])) if j < few.place.size else size
+        stop = _find_limit(many.place, i, np.int64(few.place[j])) if j < few.place.size else size
         to = i + j
         _copy(many.place[i:stop], out.place[to:])
         _copy(many.volume[i:stop], out.volume[to:])
@@ -288,23 +327,20 @@ def interleave(many: Boxes, few: Boxes, out: Boxes) -> int:
     return size + few.place.size
 
 
-_F = np.float32
-
-
 @kernel
 def known_parts(boxes: Boxes, days: Days, totals: np.ndarray, first_day: int, out: Boxes) -> int:
     """The wet boxes of whole days, from `totals` over (day, box, series or just one)."""
     count, parts = 0, totals.shape[1]
     for i in range(boxes.place.size):
         day = boxes.day[i]
-        own = totals[days.number[day] - first_day, :, min(days.row[day], totals.shape[2] - 1)]
+        volumes = totals[days.number[day] - first_day, :, min(days.row[day], totals.shape[2] - 1)]
         for part in range(parts):
-            count = put(out, count, boxes.place[i] * parts + part, own[part], day)
+            count = put(out, count, boxes.place[i] * parts + part, volumes[part], day)
     return count
 
 
 @kernel
-def _gather(drawn: Boxes, at: int, first: int, parts: np.ndarray) -> int:
+def _gather_parts(drawn: Boxes, at: int, first: int, parts: np.ndarray) -> int:
     """Fill in the `parts` from the place `first` on, and return where the next ones start."""
     for part in range(parts.size):
         wet = at < drawn.place.size and drawn.place[at] == first + part
@@ -314,7 +350,7 @@ def _gather(drawn: Boxes, at: int, first: int, parts: np.ndarray) -> int:
 
 
 @kernel
-def _total(parts: np.ndarray) -> np.float32:
+def _sum_parts(parts: np.ndarray) -> np.float32:
     total = _F(0)
     for part in parts:
         total += part
@@ -322,7 +358,7 @@ def _total(parts: np.ndarray) -> np.float32:
 
 
 @kernel
-def _luck(noise: np.uint32, counter: int) -> np.uint32:
+def _further_noise(noise: np.uint32, counter: int) -> np.uint32:
     """A further number from a box's own."""
     return np.uint32(derive(np.uint64(noise), counter) >> np.uint64(32))
 
@@ -336,22 +372,46 @@ def reshare(
     The parts of a box sum to its volume, also if the model has rounded it. A box that was rounded
     to nothing goes whole into one part.
     """
-    own, count, at = np.empty(parts, np.float32), 0, 0
+    volumes, count, at = np.empty(parts, np.float32), 0, 0
     for i in range(boxes.place.size):
         first = boxes.place[i] * parts
-        at = _gather(drawn, at, first, own)
-        total = _total(own)
+        at = _gather_parts(drawn, at, first, volumes)
+        total = _sum_parts(volumes)
         if not total > 0:
-            own[np.int64(_luck(noise[i], 3)) * parts >> 32] = total = _F(1)
+            volumes[np.int64(_further_noise(noise[i], 3)) * parts >> 32] = total = _F(1)
         if contrast[i] != 1:
             even = total / _F(parts)
             for part in range(parts):
-                own[part] = max(even + contrast[i] * (own[part] - even), _F(0))
-            total = _total(own)
+                volumes[part] = max(even + contrast[i] * (volumes[part] - even), _F(0))
+            total = _sum_parts(volumes)
         for part in range(parts):
-            volume = boxes.volume[i] * (own[part] / total)
+            volume = boxes.volume[i] * (volumes[part] / total)
             count = put(out, count, first + part, volume, boxes.day[i])
     return count
+
+
+@kernel
+def contrast_factors(volume: np.ndarray, settings: np.ndarray) -> np.ndarray:
+    """For `reshare`: each box's factor, in parameters that were matched to a design table.
+
+    With v the volume over the 2-year depth, the factor rises linearly from 1 at v = 0.05 to its
+    full value at v = 0.3. With r = v / 0.8 - 1, kept between -0.5 and 1, the full value is
+    f (1 + r g) for rare rain (r > 0), and f / (1 - r g) otherwise.
+
+    Args:
+        volume: Of each box, in mm.
+        settings: Three float32: the 2-year depth of such boxes in mm, f and g.
+    """
+    depth, factor, growth = settings[0], settings[1], settings[2]
+    out = np.empty(volume.size, np.float32)
+    for i in range(volume.size):
+        size = volume[i] / depth
+        rarity = min(max(size / _F(_USUAL) - _F(1), _F(-0.5)), _F(1))
+        further = _F(1) + abs(rarity) * growth
+        full = factor * (further if rarity > 0 else _F(1) / further)
+        weight = min(max((size - _F(_LIGHT)) / _F(_HEAVY - _LIGHT), _F(0)), _F(1))
+        out[i] = _F(1) + weight * (full - _F(1))
+    return out
 
 
 @kernel
@@ -361,18 +421,20 @@ def noise_of_halves(boxes: Boxes, noise: np.ndarray, halves: Boxes) -> np.ndarra
     for i in range(out.size):
         while boxes.place[at] < halves.place[i] >> 1:
             at += 1
-        out[i] = _luck(noise[at], halves.place[i] & 1)
+        out[i] = _further_noise(noise[at], halves.place[i] & 1)
     return out
 
 
 @kernel
 def three_of_four(boxes: Boxes, noise: np.ndarray, quarters: Boxes, out: Boxes) -> int:
     """The first or the last three quarters of each box as its thirds, the wetter more often."""
-    own, count, at = np.empty(4, np.float32), 0, 0
+    volumes, count, at = np.empty(4, np.float32), 0, 0
     for i in range(boxes.place.size):
-        at = _gather(quarters, at, boxes.place[i] * 4, own)
-        early, late = np.float64(_total(own[:3])), np.float64(_total(own[1:]))
-        skipped = np.int64(_luck(noise[i], 2) * 2.0**-32 * (early + late) >= early)
+        at = _gather_parts(quarters, at, boxes.place[i] * 4, volumes)
+        early, late = np.float64(_sum_parts(volumes[:3])), np.float64(_sum_parts(volumes[1:]))
+        skipped = np.int64(_further_noise(noise[i], 2) * 2.0**-32 * (early + late) >= early)
         for part in range(3):
-            count = put(out, count, boxes.place[i] * 3 + part, own[skipped + part], boxes.day[i])
+            count = put(
+                out, count, boxes.place[i] * 3 + part, volumes[skipped + part], boxes.day[i]
+            )
     return count

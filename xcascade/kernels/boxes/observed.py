@@ -10,7 +10,7 @@ import numpy as np
 from xcascade.kernels.jit import kernel
 from xcascade.kernels.series.wet import WetSteps
 
-PER_MM = 1_000_000
+PER_MM = 1_000_000  # units of volume in a millimetre
 MISSING = -1
 
 
@@ -24,19 +24,19 @@ class Level(NamedTuple):
 
 
 @kernel
-def _shrunk(level: Level, count: int) -> Level:
+def _first_entries(level: Level, count: int) -> Level:
     return Level(level.day[:count], level.box[:count], level.volume[:count], level.per_day)
 
 
 @kernel
-def _empty(size: int, per_day: int) -> Level:
+def _empty_level(size: int, per_day: int) -> Level:
     return Level(
         np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size, np.int64), per_day
     )
 
 
 @kernel
-def _set(level: Level, at: int, day: int, box: int, volume: int) -> None:
+def _set_entry(level: Level, at: int, day: int, box: int, volume: int) -> None:
     level.day[np.uint64(at)] = day
     level.box[np.uint64(at)] = box
     level.volume[np.uint64(at)] = volume
@@ -46,12 +46,18 @@ def _set(level: Level, at: int, day: int, box: int, volume: int) -> None:
 def finest_level(
     wet: WetSteps, per_day: int, first_day: int, span: int, record_days: int, least: int
 ) -> tuple[Level, np.ndarray]:
-    """The steps of `span` days from `first_day` on, and each day's total or MISSING.
+    """The wet and the missing steps of some days, and each day's total or MISSING.
 
-    Complete days under `least` are made dry. Beyond the ends of the record, rain is missing.
+    Args:
+        wet: The steps of some cells.
+        per_day: Steps a day.
+        first_day: The first day that is wanted, counted from the start of the record.
+        span: The number of days that are wanted.
+        record_days: The length of the record. Beyond its ends, rain is missing.
+        least: Complete days with less volume are made dry.
     """
     cells = wet.start.size - 1
-    out = _empty(wet.step.size + 2 * cells, per_day)
+    out = _empty_level(wet.step.size + 2 * cells, per_day)
     daily = np.zeros(cells * span, np.int64)
     count = 0
     for cell in range(cells):
@@ -61,14 +67,14 @@ def finest_level(
             if not 0 <= number < record_days:
                 daily[day] = MISSING
                 if number == -1 or number == record_days:
-                    _set(out, count, day, per_day - 1 if number < 0 else 0, MISSING)
+                    _set_entry(out, count, day, per_day - 1 if number < 0 else 0, MISSING)
                     count += 1
                 continue
             opened, total, complete = count, 0, True
             while i < end and wet.step[i] < (number + 1) * per_day:
                 known = not np.isnan(wet.volume[i])
                 volume = np.int64(np.float64(wet.volume[i]) * PER_MM + 0.5) if known else MISSING
-                _set(out, count, day, wet.step[i] - number * per_day, volume)
+                _set_entry(out, count, day, wet.step[i] - number * per_day, volume)
                 count += volume != 0
                 total += volume
                 complete &= known
@@ -79,7 +85,7 @@ def finest_level(
                 daily[day] = total
             else:
                 count = opened
-    return _shrunk(out, count), daily
+    return _first_entries(out, count), daily
 
 
 @kernel
@@ -91,15 +97,15 @@ def coarsen(level: Level, factor: int) -> tuple[Level, np.ndarray]:
     count, last = 0, -1
     for i in range(size):
         box = parent[np.uint64(level.box[i])]
-        name = (np.int64(level.day[i]) << 16) + box
-        count += name != last
-        boxes[i], targets[i], last = box, count - 1, name
-    out, parts = _empty(count, level.per_day // factor), np.zeros((factor, count), np.int64)
-    _spread(level.day, targets, out.day)
-    _spread(boxes, targets, out.box)
+        identity = (np.int64(level.day[i]) << 16) + box
+        count += identity != last
+        boxes[i], targets[i], last = box, count - 1, identity
+    out, parts = _empty_level(count, level.per_day // factor), np.zeros((factor, count), np.int64)
+    _scatter_values(level.day, targets, out.day)
+    _scatter_values(boxes, targets, out.box)
     for i in range(size):
         targets[i] += (level.box[i] - boxes[i] * factor) * count
-    _spread(level.volume, targets, parts.reshape(-1))
+    _scatter_values(level.volume, targets, parts.reshape(-1))
     _add(parts[0], parts[1], out.volume)
     for part in range(2, factor):
         _add(out.volume, parts[part], out.volume)
@@ -107,16 +113,16 @@ def coarsen(level: Level, factor: int) -> tuple[Level, np.ndarray]:
 
 
 @kernel
-def _spread(values: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
+def _scatter_values(values: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
     for i in range(values.size):
         out[targets[i]] = values[i]
 
 
 @kernel
-def _add(one: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
-    """Sums that are MISSING, all bits set, where a part is."""
+def _add(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
+    """Add volumes. A sum is MISSING, which has all bits set, if either of them is."""
     for i in range(out.size):
-        out[i] = (one[i] + other[i]) | (one[i] | other[i]) >> 63
+        out[i] = (first[i] + second[i]) | (first[i] | second[i]) >> 63
 
 
 @kernel
@@ -129,14 +135,15 @@ def positions(level: Level) -> np.ndarray:
         np.zeros(size + 2, np.int8),
     )
     day, box, next_day, next_box = level.day, level.box, level.day[1:], level.box[1:]
-    after, own, later = touch[1:], gap[1:], gap[2:]
+    touch_after, gap_here, gap_after = touch[1:], gap[1:], gap[2:]
     for i in range(size - 1):
-        after[i] = np.int64(next_day[i] - day[i]) * level.per_day + next_box[i] - box[i] == 1
+        touch_after[i] = np.int64(next_day[i] - day[i]) * level.per_day + next_box[i] - box[i] == 1
     for i in range(size):
-        own[i] = level.volume[i] < 0
+        gap_here[i] = level.volume[i] < 0
     for i in range(size):
-        spoilt = own[i] | touch[i] & gap[i] | after[i] & later[i]
-        out[i] = -spoilt | 2 * touch[i] | after[i]
+        incomplete = gap_here[i] | touch[i] & gap[i] | touch_after[i] & gap_after[i]
+        # -1 has all bits set, so it overrides the position.
+        out[i] = -incomplete | 2 * touch[i] | touch_after[i]
     return out
 
 

@@ -1,6 +1,8 @@
 """The peaks of a series and their years. Fits, ranges and joint curves all start from these.
 
-Dropping the wet steps of a stretch that cannot be part of a peak of the whole record.
+There are three ways to take peaks: the largest windows that lie apart, the largest window of each
+event, and annual maxima. `thin_steps` drops the steps of a stretch that cannot be part of a peak of
+the whole record, so that a long record can be searched in chunks.
 """
 
 from typing import NamedTuple
@@ -18,7 +20,7 @@ from xcascade.kernels.peaks.windows import (
     summary,
     sums_from_each,
 )
-from xcascade.kernels.series.wet import WetSteps
+from xcascade.kernels.series.wet import WetSteps, first_from
 
 # The last three take annual maxima.
 WINDOWS, EVENTS, GUMBEL, GEV, JOINT = range(5)
@@ -68,22 +70,25 @@ def find_peaks(
     method, widths, gaps, year_ends = search
     if wanted < (2 if method <= EVENTS else 3):
         return
-    groups = summary(volume[: volume.size * (method == WINDOWS and floors.min() <= 0)])
-    totals = running_totals(volume[: volume.size * (method > EVENTS)])
+    unbounded = False
+    for floor in floors:
+        unbounded |= method == WINDOWS and floor <= 0
+    groups = summary(volume if unbounded else volume[:0])
+    totals = running_totals(volume if method > EVENTS else volume[:0])
     for d in range(widths.size):
         width, apart, stop = widths[d], widths[d] + gaps[d], year_ends[-1]
         if method == WINDOWS and floors[d] <= 0:
             peaks = largest_windows(step, volume, groups, stop, width, apart, wanted)
         elif method == WINDOWS:
-            sums, floor = sums_from_each(step, volume, width), np.int64(floors[d] * UNIT)
-            peaks = separate_peaks(
-                step, volume, sums, np.int64(0), stop, width, apart, wanted, floor
-            )
+            sums, least = sums_from_each(step, volume, width), np.int64(floors[d] * UNIT)
+            peaks = separate_peaks(step, volume, sums, 0, stop, width, apart, wanted, least)
         elif method == EVENTS:
             peaks = event_peaks(step, sums_from_each(step, volume, width), gaps[d], wanted)
         else:
             peaks = annual_peaks(step, totals, width, year_ends, counted)
-        for rank in range(wanted * (len(peaks) == wanted)):
+        if len(peaks) < wanted:
+            continue
+        for rank in range(wanted):
             year = 0
             for end in year_ends:
                 year += end <= peaks[rank, 1]
@@ -96,11 +101,14 @@ def peaks_of_series(
 ) -> Peaks:
     """The peaks of series that each have their own `wanted` and `counted`."""
     floors = np.zeros(search.widths.size)
-    out = allocate_peaks(wanted.size, floors.size, wanted.max())
+    most = 0
+    for count in wanted:
+        most = max(most, count)
+    out = allocate_peaks(wanted.size, floors.size, most)
     for row in range(wanted.size):
-        own = slice(wet.start[row], wet.start[row + 1])
+        part = slice(wet.start[row], wet.start[row + 1])
         find_peaks(
-            wet.step[own], wet.volume[own], search, floors, wanted[row], counted[row], out, row
+            wet.step[part], wet.volume[part], search, floors, wanted[row], counted[row], out, row
         )
     return out
 
@@ -116,22 +124,15 @@ def peaks_of_samples(
     counted: np.ndarray,
 ) -> Peaks:
     """The peaks of series with the same gaps that lie end to end and start at `origins`."""
-    out, steps = (
-        allocate_peaks(origins.size, search.widths.size, wanted),
-        np.empty(place.size, np.int64),
-    )
-    end = 0
+    out = allocate_peaks(origins.size, search.widths.size, wanted)
+    steps = np.empty(place.size, np.int64)
     for row in range(origins.size):
-        begin = end
-        while begin < place.size and place[begin] < origins[row]:
-            begin += 1
-        end = begin
-        while end < place.size and place[end] < origins[row] + search.year_ends[-1]:
-            steps[end - begin] = place[end] - origins[row]
-            end += 1
-        find_peaks(
-            steps[: end - begin], volume[begin:end], search, floors, wanted, counted, out, row
-        )
+        origin = origins[row]
+        part = slice(first_from(place, origin), first_from(place, origin + search.year_ends[-1]))
+        places = place[part]
+        for i in range(places.size):
+            steps[i] = places[i] - origin
+        find_peaks(steps[: places.size], volume[part], search, floors, wanted, counted, out, row)
     return out
 
 
@@ -174,6 +175,7 @@ def _keep_events(
 def _annual_floors(
     step: np.ndarray, sums: np.ndarray, year_ends: np.ndarray, out: np.ndarray
 ) -> None:
+    """Give each step the largest of the `sums` of its year."""
     begin = 0
     for year_end in year_ends:
         end, peak = begin, 0
@@ -186,34 +188,37 @@ def _annual_floors(
 
 
 @kernel
-def _needed(wet: WetSteps, start: int, stop: int, search: PeakSearch, wanted: int) -> np.ndarray:
+def _mark_needed(
+    wet: WetSteps, start: int, stop: int, search: PeakSearch, wanted: int
+) -> np.ndarray:
+    """Which entries `thin_steps` keeps."""
     method, widths, gaps, year_ends = search
     keep = np.zeros(wet.step.size, np.bool_)
     for series in range(wet.start.size - 1):
         first, last = wet.start[series], wet.start[series + 1]
-        step, volume, own = wet.step[first:last], wet.volume[first:last], keep[first:last]
+        step, volume, kept = wet.step[first:last], wet.volume[first:last], keep[first:last]
         floors = np.zeros(step.size, np.int64)
         for d in range(widths.size):
-            width, zero = widths[d], np.int64(0)
+            width = widths[d]
             sums = sums_from_each(step, volume, width)
             if method == EVENTS:
-                _keep_events(step, sums, gaps[d], wanted, own)
+                _keep_events(step, sums, gaps[d], wanted, kept)
                 continue
             if method == WINDOWS:
                 # A pick rules out at most one of `wanted` windows that lie twice as far apart
                 # as picks must, so the smallest of those is a floor for the peaks.
                 apart = 2 * (width + gaps[d])
-                peaks = separate_peaks(step, volume, sums, start, stop, width, apart, wanted, zero)
+                peaks = separate_peaks(step, volume, sums, start, stop, width, apart, wanted, 0)
                 floors.fill(peaks[-1, 0] if len(peaks) == wanted else 0)
             else:
                 _annual_floors(step, sums, year_ends, floors)
-            _keep_windows(step, sums, floors, start, stop, width, own)
+            _keep_windows(step, sums, floors, start, stop, width, kept)
     return keep
 
 
 def thin_steps(wet: WetSteps, start: int, stop: int, search: PeakSearch, wanted: int) -> WetSteps:
     """What is needed of steps `start` to `stop` to find up to `wanted` peaks."""
-    return keep_entries(wet, _needed(wet, start, stop, search, wanted))
+    return keep_entries(wet, _mark_needed(wet, start, stop, search, wanted))
 
 
 def keep_entries(wet: WetSteps, keep: np.ndarray) -> WetSteps:

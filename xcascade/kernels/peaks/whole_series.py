@@ -1,6 +1,6 @@
-"""From one plain series to its return levels, by the default method.
+"""Return levels of one plain series by the default method, and the change between two periods.
 
-The change between two sets of depths, each with one depth for every sample.
+The gufuncs call these loops. The accessors share their constants and `change_of`.
 """
 
 import math
@@ -12,11 +12,12 @@ from xcascade.kernels.jit import kernel
 from xcascade.kernels.peaks.distributions import depths_from, fit_each
 from xcascade.kernels.peaks.selection import WINDOWS, PeakSearch, allocate_peaks, find_peaks
 
-EVENTS_PER_YEAR = 2.4
+EVENTS_PER_YEAR = 2.4  # peaks in the partial duration series, as Ebers et al. (2024) take them
 LONGEST = 30 * 1440  # minutes
 _SHORTEST_GAP = 240  # minutes between two peaks
 # In mm. Sums of larger steps could overflow.
 MOST_RAIN = 2000.0
+_LANES = 8  # NumPy adds in so many partial sums
 
 
 @register_jitable
@@ -40,9 +41,18 @@ def levels_of(
     year_length: float,
     out: np.ndarray,
 ) -> None:
-    """Fill `out` (duration, return period) from mm per step, with NaN for gaps.
+    """Fill `out` (duration, return period) with depths in mm; NaN where none can be estimated.
 
-    `step` and `durations` are minutes, and `year_length` days. What cannot be estimated is NaN.
+    The method is a partial duration series with an exponential distribution (DWA-A 531): the
+    largest 2.4 separate windows a year are fitted by h = u + w ln T, by least squares.
+
+    Args:
+        rain: mm per step, with NaN for gaps.
+        step: Minutes.
+        durations: Minutes.
+        return_periods: Years.
+        year_length: Days.
+        out: Takes the depths.
     """
     out[:] = np.nan
     steps, volume = np.empty(rain.size, np.int64), np.empty(rain.size, np.float32)
@@ -63,16 +73,11 @@ def levels_of(
         search = PeakSearch(
             np.int64(WINDOWS), widths, gaps_between(widths, step), np.full(1, rain.size)
         )
-        peaks, counted = allocate_peaks(np.int64(1), np.int64(1), wanted), np.ones(1, np.bool_)
-        find_peaks(
-            steps[:wet], volume[:wet], search, np.zeros(1), wanted, counted, peaks, np.int64(0)
-        )
+        peaks, counted = allocate_peaks(1, 1, wanted), np.ones(1, np.bool_)
+        find_peaks(steps[:wet], volume[:wet], search, np.zeros(1), wanted, counted, peaks, 0)
         fit = fit_each(peaks.depth, search.method, np.full(1, years))
         for t, depth in enumerate(depths_from(fit, return_periods, search.method)[0, 0]):
             out[d, t] = depth if return_periods[t] * EVENTS_PER_YEAR > 0.999 else np.nan
-
-
-_LANES = 8
 
 
 @kernel
@@ -94,11 +99,15 @@ def _mean(values: np.ndarray) -> tuple[float, int]:
 
 @kernel
 def change_of(before: np.ndarray, after: np.ndarray) -> tuple[float, float, float, float]:
-    """The two means, their change in %, and its standard error over the samples."""
+    """The two means over samples, their change in %, and its standard error.
+
+    With the means b and a, and r = a / b, the change is 100 (r - 1). Its error comes from the delta
+    method for a ratio of paired means: 100 sqrt(sum((a_i - r b_i)²) / (n (n - 1))) / b. Pairs make
+    it hold for overlapping periods too.
+    """
     mean_before, mean_after = _mean(before)[0], _mean(after)[0]
     ratio, squares = mean_after / mean_before, np.empty(before.size)
     for i in range(before.size):
-        # The delta method on pairs, which holds for overlapping periods too.
         squares[i] = ((after[i] - ratio * before[i]) / mean_before) ** 2
     variance, count = _mean(squares)
     error = math.sqrt(variance / (count - 1)) if count > 1 else np.nan

@@ -1,20 +1,25 @@
 """The largest sliding sums of a series that is given by its wet steps.
 
-Sums are taken in whole multiples of 2**-40 mm. They are exact, so equal windows tie and the
-result is the same whether or not steps far from any extreme are in the list. Peaks come
-as rows of a depth and a step that dates it, the largest first.
+- `separate_peaks` takes the largest window, rules out those near it, and repeats. `largest_windows`
+  does the same on a long series, but looks closely only where a peak can lie.
+- `event_peaks` takes the largest window of each event.
+- `annual_peaks` takes the largest window of each year.
 
-The largest windows of a long series, looking closely only where they can lie.
-
-Wet steps are taken in groups. The groups that a window can touch bound its depth, so most are
-ruled out unseen.
+Peaks come as rows of a depth and a step that dates it, the largest first. Depths are whole
+multiples of 2**-40 mm. Their sums are exact, so equal windows tie, and the result is the same
+whether or not steps far from any extreme are in the list.
 """
 
 import numpy as np
 
 from xcascade.kernels.jit import kernel
+from xcascade.kernels.series.wet import first_from
 
-UNIT = 2.0**40
+UNIT = 2.0**40  # units of depth in a millimetre
+# Wet steps in a group. The groups that a window can touch bound its depth, so most go unseen.
+_GROUP = 16
+# Covers the rounding of the groups' float32 sums.
+_MARGIN = 1.001
 
 
 @kernel
@@ -45,7 +50,10 @@ def sums_from_each(step: np.ndarray, volume: np.ndarray, width: int) -> np.ndarr
 def _plateaus(
     step: np.ndarray, volume: np.ndarray, sums: np.ndarray, width: int, floor: int
 ) -> np.ndarray:
-    """Rows of (first start, last start, depth) for the windows that hold at least `floor`."""
+    """The windows that hold at least `floor`, as rows of (first start, last start, depth).
+
+    A plateau is a run of starts whose windows hold the same wet steps.
+    """
     out = np.empty((2 * step.size, 3), np.int64)
     count = 0
     j = 0
@@ -113,6 +121,7 @@ def _pick(
 def _push(
     stack: np.ndarray, top: int, begin: int, stop: int, low: int, high: int, above: int
 ) -> int:
+    """Put a stretch on the stack of `_pick` unless it is empty, and return the new top."""
     stack[top, 0], stack[top, 1], stack[top, 2], stack[top, 3] = begin, stop, low, high
     stack[top, 4] = above
     return top + (begin < stop and low <= high)
@@ -124,7 +133,19 @@ def largest_first(found: np.ndarray, wanted: int) -> np.ndarray:
 
     Spares the long compilation of Numba's sort.
     """
-    out = np.empty((min(wanted, len(found)) + 1, 2), np.int64)
+    size = len(found)
+    out = np.empty((min(wanted, size) + 1, 2), np.int64)
+    if size <= 4 * wanted:
+        # Where most rows stay, counting the rows above each is faster, as it has no branches.
+        depths, steps = np.empty(size, np.int64), np.empty(size, np.int64)
+        for i in range(size):
+            depths[i], steps[i] = found[i, 0], found[i, 1]
+        for i in range(size):
+            rank, depth, step = 0, depths[i], steps[i]
+            for j in range(size):
+                rank += depths[j] + (steps[j] < step) > depth
+            out[min(rank, len(out) - 1), 0], out[min(rank, len(out) - 1), 1] = depth, step
+        return out[:-1]
     count = 0
     for i in range(len(found)):
         depth, step, at = found[i, 0], found[i, 1], count
@@ -178,11 +199,6 @@ def event_peaks(step: np.ndarray, sums: np.ndarray, gap: int, wanted: int) -> np
     return largest_first(found[:count], wanted)
 
 
-_GROUP = 16
-# Covers the rounding of the groups' float32 sums.
-_MARGIN = 1.001
-
-
 @kernel
 def summary(volume: np.ndarray) -> np.ndarray:
     """For each group, a little more than its total and its largest step in mm."""
@@ -223,20 +239,20 @@ def largest_windows(
     (ends, bounds), trial = _bounds(step, groups, width), 0.0
     for bound in bounds:
         trial = max(trial, bound / 5)
-    steps, volumes = np.empty_like(step), np.empty_like(volume)
+    steps, volumes = np.empty(step.size, np.int64), np.empty(step.size, np.float32)
     while True:
         count = copied = 0
         for group in range(ends.size):
             if bounds[group] >= trial:
                 first, last = max(group, copied) * _GROUP, min(ends[group] * _GROUP, step.size)
                 for i in range(last - first):
-                    to, own = np.uint64(count + i), np.uint64(first + i)
-                    steps[to], volumes[to] = step[own], volume[own]
+                    target, source = np.uint64(count + i), np.uint64(first + i)
+                    steps[target], volumes[target] = step[source], volume[source]
                 count += max(last - first, 0)
                 copied = ends[group]
         sums, floor = sums_from_each(steps[:count], volumes[:count], width), np.int64(trial * UNIT)
         peaks = separate_peaks(
-            steps[:count], volumes[:count], sums, np.int64(0), stop, width, apart, wanted, floor
+            steps[:count], volumes[:count], sums, 0, stop, width, apart, wanted, floor
         )
         if len(peaks) == wanted or trial == 0:
             return peaks
@@ -260,7 +276,7 @@ def annual_peaks(
     found = np.zeros((year_ends.size, 2), np.int64)
     count = end = near = far = 0
     for year in range(year_ends.size):
-        begin, end, peak = end, np.searchsorted(step, year_ends[year]), 0
+        begin, end, peak = end, first_from(step, year_ends[year]), 0
         for first in range(begin, end, _GROUP):
             last = min(first + _GROUP, end)
             while far < step.size and step[far] < step[last - 1] + width:

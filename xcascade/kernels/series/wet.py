@@ -1,4 +1,8 @@
-"""Fine series reduced to their wet steps, a tenth of the size or less."""
+"""Fine series reduced to their wet steps, which are a tenth of the size or less.
+
+`wet_steps` makes the list from a dense block in two passes: one sets a bit for each step that is
+not dry, and the other collects those steps. The other functions join the lists of several chunks.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,6 +26,19 @@ class WetSteps(NamedTuple):
 
 
 @kernel
+def first_from(rising: np.ndarray, value: int) -> int:
+    """`np.searchsorted(rising, value)`, which takes much longer to compile."""
+    low, high = 0, rising.size
+    while low < high:
+        middle = (low + high) // 2
+        if rising[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel
 def _mark(values: np.ndarray, per_day: int, marks: np.ndarray, missing: np.ndarray) -> None:
     """Set a bit in `marks` (outer, day, word, inner) for each step that is not dry."""
     outer, steps, inner = values.shape
@@ -39,6 +56,7 @@ def _mark(values: np.ndarray, per_day: int, marks: np.ndarray, missing: np.ndarr
 
 @kernel
 def _mark_along(values: np.ndarray, words: np.ndarray) -> int:
+    """Mark one series' day, and return its number of missing steps."""
     gaps = np.int32(0)
     for t in range(values.size):
         gaps = np.int32(gaps + (values[t] != values[t]))
@@ -52,6 +70,7 @@ def _mark_along(values: np.ndarray, words: np.ndarray) -> int:
 
 @kernel
 def _mark_across(values: np.ndarray, words: np.ndarray, gaps: np.ndarray) -> None:
+    """Mark a (step, cell) day, and count each cell's missing steps in `gaps`."""
     gaps.fill(0)
     words.fill(0)
     for t in range(values.shape[0]):
@@ -72,6 +91,7 @@ def _collect(
     gaps: bool,
     out: WetSteps,
 ) -> None:
+    """Copy the marked steps into `out`, whose `start` is known. Steps count from `origin`."""
     outer, steps, inner = values.shape
     filled = out.start.copy()
     for o in range(outer):
@@ -79,14 +99,13 @@ def _collect(
             for c in range(inner):
                 series = o * inner + c
                 at, lost = filled[series], missing[series, day]
-                if lost == per_day:  # The two ends are enough to mark such a day.
-                    for end in range(min(2, per_day) * gaps):
-                        out.step[at], out.volume[at] = (
-                            origin + day * per_day + end * (per_day - 1),
-                            np.nan,
-                        )
+                if lost == per_day:
+                    # The first and the last step are enough to mark a day that is missing whole.
+                    for end in range(min(2, per_day) if gaps else 0):
+                        out.step[at] = origin + day * per_day + end * (per_day - 1)
+                        out.volume[at] = np.nan
                         at += 1
-                for word in range(marks.shape[2] * (lost < per_day)):
+                for word in range(marks.shape[2] if lost < per_day else 0):
                     bits = marks[o, day, word, c]
                     while bits:
                         t = day * per_day + word * _WORD + trailing_zeros(bits)
@@ -132,6 +151,7 @@ def wet_steps(
 def _append(
     part: WetSteps, first: np.ndarray, last: np.ndarray, filled: np.ndarray, out: WetSteps
 ) -> None:
+    """Copy the entries `first` to `last` of each series behind those that `out` has `filled`."""
     for series in range(filled.size):
         at = filled[series]
         for i in range(first[series], last[series]):
@@ -143,9 +163,10 @@ def _append(
 
 @kernel
 def _find(part: WetSteps, step: int) -> np.ndarray:
+    """For each series, its first entry from this step on."""
     found = part.start[:-1].copy()
     for series in range(found.size):
-        found[series] += np.searchsorted(part.step[found[series] : part.start[series + 1]], step)
+        found[series] += first_from(part.step[found[series] : part.start[series + 1]], step)
     return found
 
 
@@ -177,7 +198,10 @@ def interleave_stretches(
 
     `firsts` and `lasts` are over (series, stretch). The steps of a stretch count from its origin.
     """
-    (series, stretches), size = firsts.shape, lasts.sum() - firsts.sum()
+    (series, stretches), size = firsts.shape, 0
+    for s in range(series):
+        for k in range(stretches):
+            size += lasts[s, k] - firsts[s, k]
     out = WetSteps(
         np.zeros(series + 1, np.int64), np.empty(size, np.int64), np.empty(size, np.float32)
     )

@@ -1,11 +1,16 @@
-"""Counting the splits of a cascade with position and volume classes.
+"""Counting and drawing the splits of the cascades whose boxes fall into classes.
 
-Drawing the splits of a cascade with position and volume classes, eight boxes at a time.
+A box's class is its day's temperature class, its position among wet neighbours (isolated, starting,
+ending, enclosed), and whether its volume is high. Each class has observed frequencies of the
+outcomes of a split (Olsson 1998; Ebers et al. 2024). A halving gives all rain to the second half
+(0/1), all to the first (1/0), or the share x to the first, with x from a histogram.
 
-Splits that depend on how the box before was split (Müller-Thomy 2020).
+The functions that end in `_in_turn` are for the preceding cascade (Müller-Thomy 2020). There a
+position also says which parts of the box before were wet: it is twice those parts, read as a binary
+number, plus one if the box after is wet.
 
-A position is twice the wet parts of the box before, read as a binary number, plus one if the box
-after is wet. The arguments are those of the kernels in splits.py.
+A table is one pair of a set of parameters and a temperature class. Functions under `in_lanes`
+handle eight boxes at once; see kernels/vector/README.md.
 """
 
 import numpy as np
@@ -16,7 +21,21 @@ from xcascade.kernels.jit import kernel
 from xcascade.kernels.vector.lanes import FLOAT, WORD, Array, Group, in_lanes
 from xcascade.kernels.vector.operations import in_turn, outcome, outcomes, put_parts, touching
 
+# Few enough boxes to stay in the first-level cache from loop to loop.
 _PIECE = 512
+
+
+@kernel
+def classify_temperatures(temperature: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The number of `edges` that each day reaches, as int32; a further class if unknown."""
+    classes = np.empty(temperature.size, np.int32)
+    unknown = edges.size + 1 if edges.size else 0
+    for i in range(temperature.size):
+        classes[i] = unknown if np.isnan(temperature[i]) else 0
+    for edge in edges:
+        for i in range(temperature.size):
+            classes[i] += temperature[i] >= edge
+    return classes
 
 
 @kernel
@@ -25,10 +44,10 @@ def sum_by_position(
 ) -> None:
     """Add up volumes and boxes by (set, position)."""
     for i in range(positions.size):
-        which = sets[level.day[i]]
-        if positions[i] >= 0 and which >= 0:
-            volumes[which, positions[i]] += level.volume[i]
-            counts[which, positions[i]] += 1
+        row = sets[level.day[i]]
+        if positions[i] >= 0 and row >= 0:
+            volumes[row, positions[i]] += level.volume[i]
+            counts[row, positions[i]] += 1
 
 
 @kernel
@@ -44,7 +63,7 @@ def count_halvings(
     """Count splits twice over in (set, class, position, volume class, outcome).
 
     A box counts for its day's class and for the last, which is all temperatures, each time against
-    its own one of `thresholds` (set, class, position).
+    the threshold of that class in `thresholds` (set, class, position).
 
     Outcomes run from 0/1 through the bins of x to 1/0. Gauges put many splits exactly on a bin's
     edge (1/2 above all); these go half to each side, or rain would drift to one side of the box.
@@ -64,34 +83,21 @@ def count_halvings(
             scaled = bins * first[i] / volume
             lower, upper = int(np.ceil(scaled)) + (first[i] == volume), int(scaled) + (first[i] > 0)
             for k in (0, 2):
-                at = (sets[day] * (last + 1) + (last if k else classes[day])) * counts.shape[
-                    2
-                ] + where
+                table = sets[day] * (last + 1) + (last if k else classes[day])
+                at = table * counts.shape[2] + where
                 row = (2 * at + (volume > limits[np.uint64(at)])) * (bins + 2)
                 targets[j, k], targets[j, k + 1] = row + lower, row + upper
             if classes[day] == last:
                 targets[j, 0] = -1
         for j in range(size):
-            own, own_upper, total, total_upper = (
-                targets[j, 0],
-                targets[j, 1],
-                targets[j, 2],
-                targets[j, 3],
-            )
-            if total >= 0:
-                flat[np.uint64(total)] += 1
-                flat[np.uint64(total_upper)] += 1
-            if own >= 0:
-                flat[np.uint64(own)] += 1
-                flat[np.uint64(own_upper)] += 1
-
-
-# Few enough boxes to stay in the first-level cache from loop to loop.
-_PIECE_CLASS_DRAWS = 512
+            for k in (0, 2):
+                if targets[j, k] >= 0:
+                    flat[np.uint64(targets[j, k])] += 1
+                    flat[np.uint64(targets[j, k + 1])] += 1
 
 
 @in_lanes
-def _thirds(
+def _list_thirds(
     group: Group,
     boxes: list[Array],
     noise: Array,
@@ -111,17 +117,37 @@ def _thirds(
 def split_in_three(
     boxes: Boxes,
     noise: np.ndarray,
-    rows: np.ndarray,
+    tables: np.ndarray,
+    thresholds: np.ndarray,
+    by_position: bool,
     edges: np.ndarray,
     shares: np.ndarray,
     out: Boxes,
 ) -> int:
-    """Give box `i` one of the patterns in `shares` (pattern, 3), drawn from `edges[rows[i]]`."""
-    return _thirds(0, boxes.place.size, 0, boxes, noise, rows.astype(np.int32), edges, shares, out)
+    """Give each box one of the patterns of wet thirds, and return the number of wet thirds.
+
+    Args:
+        boxes: The wet boxes.
+        noise: A uniform uint32 for each.
+        tables: Each day's table; int32.
+        thresholds: For each day, the mm above which a box is high.
+        by_position: Whether a table has rows for four positions, or for one.
+        edges: The distribution of patterns, in rows over (table, position, volume class).
+        shares: The share of each third, over (pattern, 3).
+        out: Takes the wet thirds.
+    """
+    place, volume, day = boxes
+    rows = np.empty(place.size, np.int32)
+    for i in range(place.size):
+        at = 4 * tables[day[i]] + position(place, i) if by_position else tables[day[i]]
+        rows[i] = 2 * at + (volume[i] > thresholds[day[i]])
+    return _list_thirds(0, place.size, 0, boxes, noise, rows, edges, shares, out)
 
 
 @in_lanes
-def _rows(group: Group, boxes: list[Array], tables: Array, thresholds: Array, rows: Array) -> None:
+def _find_rows(
+    group: Group, boxes: list[Array], tables: Array, thresholds: Array, rows: Array
+) -> None:
     """Each box's row of (table, position, volume class)."""
     place, volume, day = boxes
     before, after = touching(group, place)
@@ -130,7 +156,7 @@ def _rows(group: Group, boxes: list[Array], tables: Array, thresholds: Array, ro
 
 
 @in_lanes
-def _shares(
+def _draw_shares(
     group: Group, noise: Array, rows: Array, edges: Array, starts: Array, slopes: Array
 ) -> None:
     """Replace each row by the first half's share."""
@@ -141,7 +167,7 @@ def _shares(
 
 
 @in_lanes
-def _halves(group: Group, boxes: list[Array], shares: Array, out: list[Array]) -> None:
+def _list_halves(group: Group, boxes: list[Array], shares: Array, out: list[Array]) -> None:
     place, volume, day = map(group.load, boxes)
     first = volume * group.load(shares)
     put_parts(group, out, place * 2, in_turn([first, volume - first]), day)
@@ -167,16 +193,16 @@ def halve(
     size, count = boxes.place.size, 0
     rows = np.empty(size, np.int32)
     shares = rows.view(np.float32)
-    for start in range(0, size, _PIECE_CLASS_DRAWS):
-        stop = min(start + _PIECE_CLASS_DRAWS, size)
-        _rows(start, stop, 0, boxes, tables, thresholds, rows)
-        _shares(start, stop, 0, noise, rows, edges, starts, slopes)
-        count = _halves(start, stop, count, boxes, shares, out)
+    for start in range(0, size, _PIECE):
+        stop = min(start + _PIECE, size)
+        _find_rows(start, stop, 0, boxes, tables, thresholds, rows)
+        _draw_shares(start, stop, 0, noise, rows, edges, starts, slopes)
+        count = _list_halves(start, stop, count, boxes, shares, out)
     return count
 
 
 @in_lanes
-def _steps(group: Group, boxes: list[Array], out: list[Array]) -> None:
+def _list_steps(group: Group, boxes: list[Array], out: list[Array]) -> None:
     """Of two boxes that share a step, the first one gives it its rain from both."""
     place, volume, day = map(group.load, boxes)
     before, after = touching(group, boxes[0])
@@ -189,8 +215,11 @@ def _steps(group: Group, boxes: list[Array], out: list[Array]) -> None:
 
 @kernel
 def two_into_three(boxes: Boxes, out: Boxes) -> int:
-    """`boxes.respace(boxes, 2, 3, out)`, the finish of the default generator, vectorised."""
-    return _steps(0, boxes.place.size, 0, boxes, out)
+    """Spread boxes of 7.5 min evenly over steps of 5 min.
+
+    This is `respace(boxes, 2, 3, out)`, vectorised because the default generator ends with it.
+    """
+    return _list_steps(0, boxes.place.size, 0, boxes, out)
 
 
 @kernel
@@ -202,7 +231,7 @@ def split_in_three_in_turn(
     shares: np.ndarray,
     out: Boxes,
 ) -> int:
-    """Split each box in three. `rows[i]` is the row of box `i` if it were isolated."""
+    """Split boxes in three, from the first to the last. `rows` are theirs if they were isolated."""
     place, volume, day = boxes
     count = before = 0
     for i in range(place.size):
@@ -228,7 +257,7 @@ def halve_in_turn(
     slopes: np.ndarray,
     out: Boxes,
 ) -> int:
-    """Split each box in two. A table has 16 rows (position, volume class)."""
+    """As `halve`, from the first box to the last. A table has 16 rows (position, volume class)."""
     place, volume, day = boxes
     count = before = 0
     for i in range(place.size):

@@ -1,10 +1,11 @@
-"""Shares from a symmetric beta distribution, by a table of its quantiles.
+"""Drawing the splits of the cascades whose shares follow a symmetric beta distribution.
 
-A table is several times faster than rejection, needs one random number, and rises with it.
+- `halve_by_intensity` halves boxes with probabilities that depend smoothly on their intensity
+  (Rupp et al. 2009).
+- `spread` halves rain events of any length again and again, down to steps (Pohle et al. 2018).
 
-Spreading rain events of any length over steps, by halving them again and again.
-
-Halving boxes with weights that depend smoothly on intensity.
+Both read the share from a table of the distribution's quantiles. That is several times faster than
+rejection sampling, needs one random number, and rises with it.
 """
 
 import functools
@@ -85,11 +86,19 @@ def spread(
     ratio: int,
     out: np.ndarray,
 ) -> None:
-    """Fill in what falls within `out` (time, cell), whose steps are `ratio` steps of the pulses.
+    """Spread each event's rain over its steps by repeated halving.
 
-    `splits` holds P(0/1), P(1/0) and the log of the beta distribution's shape over (set, row,
-    position and volume class); `thresholds` is over (set, row, position). `room` is at least
-    twice the longest pulse.
+    Args:
+        pulses: The events.
+        kind: FREE lets any half be dry, and UNBROKEN none. CONSTRAINED keeps the first and the
+            last box of an event wet, so that its length stays.
+        splits: P(0/1), P(1/0) and the log of the beta distribution's shape, over (set, row,
+            position and volume class).
+        thresholds: The mm above which a box is high, over (set, row, position).
+        quantiles: What `quantile_table` gives.
+        room: At least twice the steps of the longest event.
+        ratio: How many steps of the events make one step of `out`.
+        out: Over (time, cell). What falls outside of it is left out.
     """
     place, spare = np.empty(room + 1, np.int64), np.empty(room + 1, np.int64)
     volume, words = np.empty(room + 1, np.float32), np.empty(room, np.uint64)
@@ -98,12 +107,12 @@ def spread(
     zero, end = np.float32(0), out.shape[0] * ratio
     for event in range(pulses.start.size):
         length, joined, key = pulses.length[event], pulses.joined[event], pulses.key[event]
-        which, top = np.uint64(pulses.set[event]), int(np.log2(length) * PER_OCTAVE + 0.5)
-        ends = ~joined if kind == CONSTRAINED else 0
+        parameters, top_row = np.uint64(pulses.set[event]), int(np.log2(length) * PER_OCTAVE + 0.5)
+        wet_ends = ~joined if kind == CONSTRAINED else 0
         place[0], volume[0], count, level = 0, pulses.volume[event], 1, 0
         # A level is several short loops without branches, most of which are vectorised.
         while (1 << level) < length:
-            row = np.uint64(min(top - level * PER_OCTAVE, OCTAVES * PER_OCTAVE))
+            row = np.uint64(min(top_row - level * PER_OCTAVE, OCTAVES * PER_OCTAVE))
             last, wet = (1 << level) - 1, place[:count]
             for i in range(count):
                 words[i] = derive(key, last + 1 + place[i])
@@ -112,15 +121,20 @@ def spread(
                 edge = 2 * (place[i] == 0) + (place[i] == last)
                 around = 3 - edge if kind == UNBROKEN else position(wet, i)
                 where = np.uint64(around | (edge & joined))
-                own = np.uint64(2 * where + np.uint64(volume[i] > thresholds[which, row, where]))
-                first[i] = splits[which, row, own, 2]
+                box_class = np.uint64(
+                    2 * where + np.uint64(volume[i] > thresholds[parameters, row, where])
+                )
+                first[i] = splits[parameters, row, box_class, 2]
                 outcomes[i] = np.int32(words[i] >> np.uint64(24)) & _SMALL_FIRST | _SHARED
                 if kind != UNBROKEN:
-                    late, early = splits[which, row, own, 0], splits[which, row, own, 1]
+                    late, early = (
+                        splits[parameters, row, box_class, 0],
+                        splits[parameters, row, box_class, 1],
+                    )
                     shared = np.float32(1) - late - early
-                    if edge & ends:
-                        late = zero if edge & ends & 2 else late
-                        early = zero if edge & ends & 1 else early
+                    if edge & wet_ends:
+                        late = zero if edge & wet_ends & 2 else late
+                        early = zero if edge & wet_ends & 1 else early
                     choice = np.float32(np.int32(words[i] >> np.uint64(40))) * _UNIT
                     choice *= late + early + shared
                     outcomes[i] = outcomes[i] * (choice >= late + early) + (choice < late)
@@ -156,6 +170,7 @@ def spread(
 
 # The largest factor of intensity on the beta distribution's shape (Rupp et al. 2009).
 LOG_MOST_FACTOR = math.log(2.5)
+# The table of the normal distribution: its reach in standard deviations, and its entries for each.
 _FARTHEST, _PER_UNIT = 6, 32
 _NORMAL = ndtr(np.arange(2 * _FARTHEST * _PER_UNIT + 2) / _PER_UNIT - _FARTHEST).astype(np.float32)
 # Boxes go through short loops in pieces that stay in the cache; one long loop is twice as slow.
@@ -164,16 +179,18 @@ _PIECE = 1024
 
 @kernel
 def _logarithms(values: np.ndarray, count: int) -> None:
-    """In place, to 2e-6. Unlike the library's it is vectorised, and alike on every machine."""
+    """Take natural logarithms in place, to 2e-6: ln(m 2^p) = p ln 2 + 2 artanh((m - 1) / (m + 1)).
+
+    Unlike the maths library's, this is vectorised, and alike on every machine.
+    """
     bits = values.view(np.int32)
     for i in range(count):
         power = np.int32(bits[i] - np.int32(0x3F3504F3)) >> 23  # the bits of 1 / sqrt(2)
         rest = np.int32(bits[i] - (power << 23)).view(np.float32)
         z = (rest - np.float32(1)) / (rest + np.float32(1))
         series = np.float32(2) + z * z * (np.float32(2 / 3) + z * z * np.float32(2 / 5))
-        bits[i] = np.float32(np.float32(power) * np.float32(math.log(2)) + z * series).view(
-            np.int32
-        )
+        logarithm = np.float32(np.float32(power) * np.float32(math.log(2)) + z * series)
+        bits[i] = logarithm.view(np.int32)
 
 
 @kernel
@@ -195,13 +212,8 @@ def halve_by_intensity(
     farthest, count = np.float32(_FARTHEST), 0
     for start in range(0, noise.size, _PIECE):
         piece = slice(start, start + _PIECE)
-        place, volume, day, own = (
-            boxes.place[piece],
-            boxes.volume[piece],
-            boxes.day[piece],
-            noise[piece],
-        )
-        size = place.size
+        place, volume, day = boxes.place[piece], boxes.volume[piece], boxes.day[piece]
+        numbers, size = noise[piece], place.size
         for i in range(size):
             scores[i] = max(volume[i] * per_hour, np.float32(1e-30))
         _logarithms(scores, size)
@@ -216,12 +228,12 @@ def halve_by_intensity(
             scores[i] = low + (score - np.float32(knot)) * (_NORMAL[knot + np.uint32(1)] - low)
         for i in range(size):
             # The farther the number lies from the middle, the more uneven is the split.
-            away = abs(np.float32(np.int32(own[i] ^ np.uint32(2**31)))) * np.float32(2.0**-31)
+            away = abs(np.float32(np.int32(numbers[i] ^ np.uint32(2**31)))) * np.float32(2.0**-31)
             scores[i] = max(np.float32(1) - away / scores[i], np.float32(0))
         smaller_shares(quantiles, shapes, scores, size)
         for i in range(size):
             small = volume[i] * scores[i]
-            large, late = volume[i] - small, own[i] < np.uint32(2**31)
+            large, late = volume[i] - small, numbers[i] < np.uint32(2**31)
             shapes[i], scores[i] = (small if late else large), (large if late else small)
         for i in range(size):
             count = put(out, count, 2 * place[i], shapes[i], day[i])

@@ -1,1 +1,1 @@
-"""Hand-written vector instructions, for loops that Numba would run box by box."""
+"""Hand-written vector instructions. README.md in this folder explains how to read them."""

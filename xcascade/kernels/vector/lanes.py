@@ -1,7 +1,8 @@
 """Loops that work on eight boxes at once, where Numba by itself would go box by box.
 
 A function under `in_lanes` runs at compile time, on stand-ins that write LLVM's portable vector
-instructions. Each is one plain operation, so the bits are the same on every processor.
+instructions. Each is one plain operation, so the bits are the same on every processor. README.md in
+this folder shows how to read such a function.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,10 +25,10 @@ def _vector(kind: Any, lanes: int = LANES) -> Any:
     return ir.VectorType(kind, lanes)
 
 
-def spread(builder: Any, scalar: Any) -> Any:
+def spread(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
     """A vector with `scalar` in every lane."""
-    one = builder.insert_element(_vector(scalar.type)(ir.Undefined), scalar, WORD(0))
-    return builder.shuffle_vector(one, one, _vector(WORD)([0] * LANES))
+    first_lane = builder.insert_element(_vector(scalar.type)(ir.Undefined), scalar, WORD(0))
+    return builder.shuffle_vector(first_lane, first_lane, _vector(WORD, lanes)([0] * lanes))
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -41,6 +42,7 @@ def _in_memory(builder: Any, address: Any) -> None:
 
 
 def _one_by_one(builder: Any, vector: Any) -> list[Any]:
+    """The eight values at the address of a `vector`, each by a load of its own."""
     first = builder.bitcast(vector, vector.type.pointee.element.as_pointer())
     return [builder.load(builder.gep(first, [LONG(lane)])) for lane in range(LANES)]
 
@@ -61,7 +63,7 @@ class Lanes:
         return Lanes(self.builder, value)
 
     def _apply(self, name: str, other: Any) -> "Lanes":
-        operation = getattr(self.builder, "f" * (self.kind == FLOAT) + name)
+        operation = getattr(self.builder, f"f{name}" if self.kind == FLOAT else name)
         return self._new(operation(self.value, self._like(other)))
 
     def _compare(self, sign: str, other: Any) -> "Lanes":
@@ -74,6 +76,13 @@ class Lanes:
     __or__ = partialmethod(_apply, "or_")
     __gt__, __lt__ = partialmethod(_compare, ">"), partialmethod(_compare, "<")
     __truediv__, equals = partialmethod(_apply, "div"), partialmethod(_compare, "==")
+
+    def __neg__(self) -> "Lanes":
+        return self._new(self.builder.fneg(self.value))
+
+    def __abs__(self) -> "Lanes":
+        name = f"llvm.fabs.v{LANES}f32"
+        return self._new(_call(self.builder, name, self.value.type, self.value))
 
     def at_least(self, other: Any) -> "Lanes":
         return self._new(self._like(other)).where(self < other, self)
@@ -146,6 +155,27 @@ class Array:
         first = (0, 2, 8, 10, 4, 6, 12, 14)
         return Lanes.shuffled(*halves, first), Lanes.shuffled(*halves, [i + 1 for i in first])
 
+    def fours(self, indices: Lanes) -> list[Lanes]:
+        """The four columns of the rows `indices`, in an array whose rows hold four values."""
+        builder, row = self.builder, _vector(self.data.type.pointee, 4).as_pointer()
+        first = builder.bitcast(self.data, row)
+        rows = [
+            builder.load(builder.gep(first, [builder.zext(index, LONG)]), align=4)
+            for index in indices.each
+        ]
+        both = _vector(WORD)(list(range(LANES)))
+        a, b, c, d = (
+            Lanes(builder, builder.shuffle_vector(rows[i], rows[i + 4], both)) for i in range(4)
+        )
+        # A transposition of 4 x 4 values in each half of the vectors.
+        halves = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)
+        columns = (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)
+        return [
+            a.shuffled(b, half).shuffled(c.shuffled(d, half), column)
+            for half in halves
+            for column in columns
+        ]
+
 
 class Group:
     """The eight boxes from `at` on. Those at the `edge` of a list touch nothing beyond it."""
@@ -159,11 +189,13 @@ class Group:
         return Lanes(self._builder, first) + tuple(range(LANES))
 
     def _below(self, start: Any, stop: Any) -> Lanes:
+        """Which of the eight positions from `start` on lie between 0 and `stop`."""
         limit = spread(self._builder, self._builder.trunc(stop, WORD))
         return (self._from(start) > -1) & (self._from(start) < Lanes(self._builder, limit))
 
     @property
     def index(self) -> Lanes:
+        """Each box's position in its list."""
         return self._from(self._at)
 
     def inside(self, array: Array) -> Lanes:
@@ -213,6 +245,7 @@ class Group:
             self._write(array, count, stop, self._permuted(lanes.value, order))
 
     def _order(self, bits: Any) -> Any:
+        """The lanes whose `bits` are set, and then the others, from a constant table."""
         module, name = self._builder.module, "xcascade_lane_orders"
         if name not in module.globals:
             rows = ir.ArrayType(_vector(WORD), len(_ORDERS))
@@ -233,6 +266,7 @@ class Group:
 
 
 def _stand_in(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """What a body sees of an argument: an `Array`, a number in all `Lanes`, or a list of these."""
     if isinstance(kind, types.BaseTuple):
         kinds: Any = kind  # Numba's stubs do not know that its tuple types can be iterated.
         parts = zip(kinds, cgutils.unpack_tuple(builder, value), strict=True)

@@ -1,11 +1,7 @@
-"""Appending the wet parts of boxes to a list, eight boxes at a time.
+"""The operations on eight boxes at once that the cascades share; README.md explains the notation.
 
-A loop that appends box by box cannot be vectorised, and some processors stall on each store whose
-address depends on the data.
-
-Dot products of eight boxes' terms with eight different rows of weights, at once.
-
-Drawing one of up to 16 outcomes from a table of probabilities.
+They append the wet parts of boxes to a list, evaluate and sum up regressions, and draw one of up
+to 16 outcomes from a table of probabilities.
 """
 
 import math
@@ -17,10 +13,14 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from xcascade.kernels.vector.lanes import LANES, LONG, Array, Group, Lanes, spread
+from xcascade.kernels.jit import kernel
+from xcascade.kernels.vector.lanes import LANES, LONG, WORD, Array, Group, Lanes, spread
 
 # As the place of a box beyond the end of a list, it touches none.
 NOWHERE = -2
+OUTCOMES = 16
+_RANGE = 2**31  # of the random numbers that pick an outcome
+_CACHE_LINE = 64  # bytes
 
 
 def touching(group: Group, place: Array) -> tuple[Lanes, Lanes]:
@@ -37,7 +37,9 @@ def in_turn(parts: Sequence[Lanes]) -> list[Lanes]:
         sources = [divmod(start + lane, len(parts)) for lane in range(LANES)]
         mixed = parts[0].shuffled(parts[0], [box for box, _ in sources])
         for number, part in enumerate(parts[1:], 1):
-            lanes = [LANES + box if own == number else i for i, (box, own) in enumerate(sources)]
+            lanes = [
+                LANES + box if source == number else i for i, (box, source) in enumerate(sources)
+            ]
             mixed = mixed.shuffled(part, lanes)
         out.append(mixed)
     return out
@@ -55,7 +57,7 @@ def put_parts(
 
 
 def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
-    """By three rounds of the shuffles that processors have as single instructions."""
+    """Eight rows as eight columns, by three rounds of shuffles that are single instructions."""
     kind = ir.VectorType(ir.IntType(32), LANES)
     rounds = (
         (1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
@@ -113,26 +115,71 @@ def dot_products(terms: int, stride: int) -> Any:
     return intrinsic(typed)
 
 
-OUTCOMES = 16
-_RANGE = 2**31
-_CACHE_LINE = 64
+def add_outer_product(length: int, stride: int) -> Any:
+    """A function `(squares, which, vectors, row)` for use inside kernels, on int32 arrays.
+
+    With z the first `length` values of `vectors[row]`, it adds z z' to `squares[which]`. Only the
+    lower triangle is complete. `stride` is the length of the rows of both arrays.
+    """
+
+    def typed(typing: Any, squares: Any, which: Any, vectors: Any, row: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            def entry(argument: int, size: int) -> Array:
+                array = context.make_array(signature.args[argument])
+                data = array(context, builder, arguments[argument]).data
+                start = builder.mul(arguments[argument + 1], LONG(size))
+                return Array(builder, builder.gep(data, [start]), LONG(size))
+
+            square, vector = entry(0, stride * stride), entry(2, stride)
+            parts = [
+                builder.load(vector.address(LONG(at)), align=4) for at in range(0, length, LANES)
+            ]
+            for first in range(length):
+                factor = spread(builder, builder.load(vector.after(first).data))
+                for number, part in enumerate(parts[: first // LANES + 1]):
+                    address = square.address(LONG(first * stride + number * LANES))
+                    total = builder.add(builder.load(address, align=4), builder.mul(factor, part))
+                    builder.store(total, address, align=4)
+            return context.get_dummy_value()
+
+        if any(array.dtype != types.int32 or array.layout != "C" for array in (squares, vectors)):
+            return None
+        return types.void(squares, types.int64, vectors, types.int64), generate
+
+    return intrinsic(typed)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Zeros that start on a cache line, so that no row of 16 straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.zeros(size + _CACHE_LINE, np.uint8)
-    return room[-room.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
+    return (
+        room[-room.__array_interface__["data"][0] % _CACHE_LINE :][:size].view(dtype).reshape(shape)
+    )
 
 
 def lower_edges(probabilities: np.ndarray) -> np.ndarray:
-    """Rows for `outcome`: where each outcome starts among the 31-bit numbers."""
-    cumulative = np.cumsum(probabilities, axis=-1, dtype=np.float64)
-    edges = aligned_zeros((*cumulative.shape[:-1], OUTCOMES), np.uint32)
-    edges[..., cumulative.shape[-1] :] = _RANGE
-    inner = cumulative[..., :-1] / cumulative[..., -1:]
-    edges[..., 1 : cumulative.shape[-1]] = np.rint(inner * _RANGE)
-    return edges.reshape(-1, OUTCOMES)
+    """Cumulative probabilities as rows for `outcome`, which draws by inverse transform sampling.
+
+    Each row holds where its outcomes start among the 31-bit numbers.
+    """
+    rows = np.array(probabilities, np.float64, order="C").reshape(-1, probabilities.shape[-1])
+    edges = aligned_zeros((len(rows), OUTCOMES), np.uint32)
+    _fill_edges(rows, edges)
+    return edges
+
+
+@kernel
+def _fill_edges(probabilities: np.ndarray, edges: np.ndarray) -> None:
+    """Overwrites the `probabilities` by their running sums."""
+    rows, size = probabilities.shape
+    for row in range(rows):
+        for k in range(1, size):
+            probabilities[row, k] += probabilities[row, k - 1]
+    for row in range(rows):
+        total = probabilities[row, size - 1]
+        for k in range(1, OUTCOMES):
+            edges[row, k] = np.rint(probabilities[row, min(k, size) - 1] / total * _RANGE)
 
 
 def outcome_widths(edges: np.ndarray) -> np.ndarray:
@@ -140,22 +187,20 @@ def outcome_widths(edges: np.ndarray) -> np.ndarray:
     return np.diff(edges.astype(np.int64), axis=-1, append=_RANGE)
 
 
-def _drawn(builder: Any, edges: Array, start: Any, flipped: Any) -> Any:
-    """The last edge of the row at `start` that a number has reached, given its `flipped` bits."""
-    count, numbers = LONG(-1), spread(builder, flipped)
-    for half in range(0, OUTCOMES, LANES):
-        lower = builder.load(edges.after(half).address(start), align=4)
-        reached = builder.icmp_signed("<", builder.add(lower, numbers), lower.type(None))
-        bits = builder.zext(builder.bitcast(reached, ir.IntType(LANES)), LONG)
-        count = builder.add(count, builder.ctpop(bits))
-    return count
+def _drawn(builder: Any, edges: Array, start: Any, number: Any) -> Any:
+    """The last edge of the row at `start` that a 31-bit `number` has reached."""
+    row = ir.VectorType(WORD, OUTCOMES)
+    lower = builder.load(builder.bitcast(edges.address(start), row.as_pointer()), align=4)
+    reached = builder.icmp_unsigned("<=", lower, spread(builder, number, OUTCOMES))
+    count = builder.ctpop(builder.zext(builder.bitcast(reached, ir.IntType(OUTCOMES)), LONG))
+    return builder.sub(count, LONG(1))
 
 
 def outcomes(edges: Array, rows: Lanes, numbers: Lanes) -> tuple[list[Any], list[Any]]:
     """`outcome` for each lane, and where it lies in the flat table. Both index an `Array`."""
     builder = edges.builder
     starts = [builder.zext(start, LONG) for start in (rows * OUTCOMES).each]
-    pairs = zip(starts, (numbers ^ -1).each, strict=True)
+    pairs = zip(starts, numbers.each, strict=True)
     drawn = [_drawn(builder, edges, *pair) for pair in pairs]
     return drawn, list(map(builder.add, starts, drawn))
 
@@ -167,7 +212,7 @@ def _outcome(typing: Any, edges: Any, row: Any, number: Any) -> Any:
         table = context.make_array(signature.args[0])(context, builder, arguments[0])
         start = builder.mul(arguments[1], LONG(OUTCOMES))
         rows = Array(builder, table.data, table.nitems)
-        return _drawn(builder, rows, start, builder.not_(arguments[2]))
+        return _drawn(builder, rows, start, arguments[2])
 
     if edges.dtype != types.uint32 or edges.layout != "C":
         return None
@@ -175,3 +220,11 @@ def _outcome(typing: Any, edges: Any, row: Any, number: Any) -> Any:
 
 
 outcome: Any = intrinsic(_outcome)
+
+
+def _count_ones(typing: Any, bits: Any) -> Any:
+    """The number of set bits of an int64."""
+    return types.int64(types.int64), lambda context, builder, _, values: builder.ctpop(values[0])
+
+
+count_ones: Any = intrinsic(_count_ones)
