@@ -73,6 +73,7 @@ nav:
       - arrays.md
       - output.md
       - extremes.md
+      - design-tables.md
       - accuracy.md
       - performance.md
       - Generators:

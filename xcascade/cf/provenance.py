@@ -1,16 +1,15 @@
-"""The attributes by which a result says what it was made from.
+"""Where data came from, and the attributes by which a result says so.
 
-They hold no date and no folder, so the same job gives the same file on any machine.
-
-Keeping the secrets in a URL out of messages and attributes.
-
-What the readers take for granted, collected so that the user can see it.
+`Provenance` travels with each series from the input to the result. It holds no date, no folder and
+no password, so the same job gives the same file on any machine. What the readers had to take for
+granted is collected here too.
 """
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ def without_credentials(text: str) -> str:
     return _QUERY.sub(r"\1", _USER.sub("", text))
 
 
-INPUT = "xcascade_input"
+_INPUT = "xcascade_input"
 READ_FROM = "read_from"  # in the encoding, which does not outlive a change of the values
 
 # Who made the data, of which run or station it is, and on what terms it may be used.
@@ -59,41 +58,96 @@ def find_source_file(*sources: Source) -> str | None:
     return None if opened is None else file_names([opened])
 
 
-def _plain(value: Any) -> Any:
+def _to_plain_value(value: Any) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     return value if type(value) in (int, float) else without_credentials(str(value))
 
 
-def inherit_provenance(source: Source, array: xr.DataArray) -> dict[str, Any]:
-    """What a result keeps of the `source` whose variable `array` it was made from."""
-    attrs = source.attrs
-    kept = {k: _plain(v) for k, v in attrs.items() if _IDENTIFYING.fullmatch(str(k))}
-    ours = "xcascade_version" in attrs
-    for key in ("title", "source"):
-        if (value := attrs.get(f"input_{key}", None if ours else attrs.get(key))) is not None:
-            kept[f"input_{key}"] = _plain(value)
-    if history := attrs.get("history") or attrs.get("History"):
-        kept["history"] = _plain(history)
-    names = [str(name) for name in (find_source_file(array, source), attrs.get(INPUT)) if name]
-    return kept | {INPUT: ", made from ".join(names) or f"'{array.name or 'rain'}' in memory"}
+@dataclass(frozen=True)
+class Provenance:
+    """Where some data came from.
+
+    Attributes:
+        input: Its files, in words.
+        inherited: The attributes that results keep: its maker, run or station, terms and history.
+        synthetic: Whether any of it is made up.
+        generator: The generator of ours that simulated it, if one did.
+    """
+
+    input: str | None = None
+    inherited: Mapping[str, Any] = field(default_factory=dict)
+    synthetic: bool = False
+    generator: str | None = None
+
+    @classmethod
+    def from_source(cls, source: Source, array: xr.DataArray) -> "Provenance":
+        """The provenance of the variable `array` of `source`."""
+        attrs = source.attrs
+        kept = {k: _to_plain_value(v) for k, v in attrs.items() if _IDENTIFYING.fullmatch(str(k))}
+        is_ours = "xcascade_version" in attrs
+        for key in ("title", "source"):
+            value = attrs.get(f"input_{key}", None if is_ours else attrs.get(key))
+            if value is not None:
+                kept[f"input_{key}"] = _to_plain_value(value)
+        if history := attrs.get("history") or attrs.get("History"):
+            kept["history"] = _to_plain_value(history)
+        names = [str(name) for name in (find_source_file(array, source), attrs.get(_INPUT)) if name]
+        files = ", made from ".join(names) or f"'{array.name or 'rain'}' in memory"
+        return cls(files, kept, is_synthetic(attrs), array.attrs.get("xcascade_generator"))
+
+    def mix_with(self, *, synthetic: bool) -> "Provenance":
+        """The provenance once other data has gone into this, which may be made up."""
+        return replace(self, synthetic=self.synthetic or synthetic)
+
+    def describe_result(self, title: str) -> dict[str, Any]:
+        """The global attributes of a result that is made from this data."""
+        files = {} if self.input is None else {_INPUT: self.input}
+        return {
+            "Conventions": "CF-1.11",
+            "title": mark_title(title, self.synthetic),
+            "source": f"xcascade {__version__}",
+            **append_history({**self.inherited, **files}, title),
+            **mark_attrs(self.synthetic),
+        }
+
+
+def is_synthetic(attrs: Mapping[Any, Any]) -> bool:
+    """Whether the attributes mark data as made up."""
+    return attrs.get("synthetic") == "yes"
+
+
+def rests_on_synthetic(attrs: Mapping[Any, Any]) -> bool:
+    """Whether a result is made up, or was made with parameters that were fitted on such data."""
+    return is_synthetic(attrs) or "synthetic" in str(attrs.get("title")).lower()
+
+
+def mark_attrs(synthetic: bool) -> dict[str, str]:
+    """The attribute that `is_synthetic` looks for; nothing for real data."""
+    return {"synthetic": "yes"} if synthetic else {}
+
+
+def mark_title(title: str, synthetic: bool) -> str:
+    """A title that says so if the data is made up."""
+    return f"{title} (from synthetic data)" if synthetic else title
 
 
 def describe_parameters(parameters: xr.Dataset) -> str:
     """The value of `xcascade_parameters`: their file, if we read it, and what they are."""
-    what = parameters.attrs.get("parameter_name") or _fit(parameters.attrs)
+    what = parameters.attrs.get("parameter_name") or _describe_fit(parameters.attrs)
     return ": ".join(filter(None, [parameters.encoding.get(READ_FROM), what]))
 
 
-def _fit(attrs: Mapping[Any, Any]) -> str:
+def _describe_fit(attrs: Mapping[Any, Any]) -> str:
     text = f"'{attrs.get('xcascade_generator')}'"
-    if attrs.get(INPUT):
-        text += f" fitted on {attrs[INPUT]}"
+    if attrs.get(_INPUT):
+        text += f" fitted on {attrs[_INPUT]}"
     if attrs.get("record"):
         text += f" ({attrs['record']})"
     if attrs.get("xcascade_temperature"):
         text += f" with {attrs['xcascade_temperature']}"
-    text += ", synthetic" * (attrs.get("synthetic") == "yes")
+    if is_synthetic(attrs):
+        text += ", synthetic"
     return f"{text}, xcascade {attrs.get('xcascade_version', 'of unknown version')}"
 
 
@@ -112,24 +166,24 @@ def join_provenance(members: Iterable[Mapping[Any, Any]], inputs: str | None) ->
         if all(np.array_equal(value, other.get(key)) for other in others)  # type: ignore[arg-type]
     }
     return append_history(
-        shared | ({INPUT: inputs} if inputs else {}), f"Joined {1 + len(others)} runs"
+        shared | ({_INPUT: inputs} if inputs else {}), f"Joined {1 + len(others)} runs"
     )
 
 
-_MOST = 100  # A thousand files must not give a thousand sentences.
+_MOST_ASSUMPTIONS = 100  # A thousand files must not give a thousand sentences.
 _NOTED: ContextVar[list[str] | None] = ContextVar("assumptions", default=None)
 
 
 def note_assumption(sentence: str) -> None:
-    """Note an assumption, once. Outside `collecting` nothing happens."""
+    """Note an assumption, once. Outside `collect_assumptions` nothing happens."""
     noted = _NOTED.get()
-    if noted is not None and sentence not in noted and len(noted) < _MOST:
+    if noted is not None and sentence not in noted and len(noted) < _MOST_ASSUMPTIONS:
         noted.append(sentence)
 
 
 @contextmanager
 def collect_assumptions() -> Iterator[list[str]]:
-    """The list that `assume` fills while the block runs."""
+    """The list that `note_assumption` fills while the block runs."""
     noted: list[str] = []
     token = _NOTED.set(noted)
     try:

@@ -13,12 +13,11 @@ import numpy as np
 import xarray as xr
 
 from xcascade._foreign import in_memory
-from xcascade._version import __version__
 from xcascade.cf.accumulation import ecmwf_stamp, is_ecmwf, refuse_peaks
 from xcascade.cf.durations import format_duration
 from xcascade.cf.find import Source, coordinate_role, find_rain, find_time
 from xcascade.cf.grid import grid_mapping
-from xcascade.cf.provenance import INPUT, append_history, inherit_provenance
+from xcascade.cf.provenance import Provenance
 from xcascade.cf.regular_axis import put_on_regular_axis
 from xcascade.cf.stamps import (
     DayStart,
@@ -61,14 +60,11 @@ class Series:
     data: xr.DataArray  # float32 over ("time", ...), NaN if missing; it has no time coordinate
     axis: TimeAxis
     present: np.ndarray  # for each day, whether the input has a stamp on it
-    synthetic: bool = False
-    origin: dict[str, Any] = field(default_factory=dict)  # the attributes that results inherit
-    generator: str | None = None  # the name of ours that simulated it, if one did
+    provenance: Provenance = field(default_factory=Provenance)
 
     @property
-    def input(self) -> str | None:
-        """The files that it came from, in words."""
-        return self.origin.get(INPUT)
+    def synthetic(self) -> bool:
+        return self.provenance.synthetic
 
     @property
     def lazy(self) -> bool:
@@ -93,7 +89,7 @@ class UnpackedVariable:
     cells: xr.DataArray
     stamps: Stamps
     bounds: Stamps | None
-    origin: dict[str, Any]
+    provenance: Provenance
     stamp: str | None = None  # the end of its step that a stamp marks, by hint or by format
 
     @property
@@ -106,7 +102,7 @@ class UnpackedVariable:
         present = np.full(axis.days, isinstance(slots, range) and len(slots) > 0)
         if not isinstance(slots, range):
             present[slots[slots >= 0] // axis.steps_per_day] = True
-        return Series(data, axis, present, origin=self.origin)
+        return Series(data, axis, present, self.provenance)
 
 
 @dataclass(frozen=True)
@@ -135,7 +131,7 @@ def unpack_variable(
         raise InputError(f"{label} is empty along {empty}. Check the selection and its order.")
     if array.dtype.kind not in "fiu":
         raise InputError(f"{label} holds {array.dtype} values; convert them to numbers.")
-    name, origin = find_time(array, label), inherit_provenance(source, array)
+    name, provenance = find_time(array, label), Provenance.from_source(source, array)
     time, dim = array[name].variable, array[name].dims[0]
     if {"scale_factor", "add_offset", "_FillValue", "missing_value"} & set(array.attrs):
         array = array.copy(deep=False)
@@ -147,7 +143,7 @@ def unpack_variable(
     found = time_bounds(source, array[name])
     bounds = None if found is None else decode_stamps(found, label, like=time)
     return UnpackedVariable(
-        values, _collect_cells(source, array, dim), decode_stamps(time, label), bounds, origin
+        values, _collect_cells(source, array, dim), decode_stamps(time, label), bounds, provenance
     )
 
 
@@ -245,9 +241,7 @@ def normalise_rain(
     values = put_on_regular_axis(raw.values, slots, check)
     if not (check.simulated and is_being_simulated(raw.values)):
         check_record(values, check)
-    synthetic = source.attrs.get("synthetic") == "yes"
-    generator = array.attrs.get("xcascade_generator")
-    return replace(raw.series(values, axis, slots, "pr"), synthetic=synthetic, generator=generator)
+    return raw.series(values, axis, slots, "pr")
 
 
 def rain_check(
@@ -295,7 +289,7 @@ def simulation_attrs(source: Source) -> dict[str, Any]:
     return {key: source.attrs.get(key) for key in (*(f"xcascade_{n}" for n in names), "predictor")}
 
 
-def label_result(result: xr.Dataset, like: Series, title: str, **provenance: Any) -> xr.Dataset:
+def label_result(result: xr.Dataset, like: Series, title: str, **attrs: Any) -> xr.Dataset:
     """`result` with the input's coordinates and grid mapping, and a record of what made it."""
     cells = like.cells
     dropped = [name for name, v in cells.coords.items() if not set(v.dims) <= set(result.dims)]
@@ -305,12 +299,6 @@ def label_result(result: xr.Dataset, like: Series, title: str, **provenance: Any
         for variable in result.data_vars.values():
             if set(variable.dims) & set(cells.dims):
                 variable.attrs["grid_mapping"] = mapping.name
-    result.attrs = {
-        "Conventions": "CF-1.11",
-        "title": f"{title} (from synthetic data)" if like.synthetic else title,
-        "source": f"xcascade {__version__}",
-        **append_history(like.origin, title),
-        **({"synthetic": "yes"} if like.synthetic else {}),
-        **{name: value for name, value in provenance.items() if value is not None},
-    }
+    stated = {name: value for name, value in attrs.items() if value is not None}
+    result.attrs = like.provenance.describe_result(title) | stated
     return result

@@ -212,7 +212,7 @@ def fit_series(
         f"Parameters of the '{model.name}' generator",
         cell_size=cell_size(cells),
         valid_area=valid_area(cells) if pooled else None,
-        xcascade_temperature=temperature and temperature.input,
+        xcascade_temperature=temperature and temperature.provenance.input,
         pooled_over=" ".join(map(str, pooled)) or None,
         record=f"{series.axis.written(0)} to {series.axis.written(series.axis.size - 1)}",
         **built.attrs,

@@ -1,6 +1,5 @@
 """Fine rain without daily input: Poisson pulses, each spread by a cascade (Pohle et al. 2018)."""
 
-from dataclasses import replace
 from math import prod
 from numbers import Integral
 
@@ -9,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.durations import Duration, format_duration
-from xcascade.cf.provenance import INPUT
+from xcascade.cf.provenance import Provenance, is_synthetic
 from xcascade.cf.series import Series
 from xcascade.cf.time_axis import DAY, TimeAxis, day_number
 from xcascade.chunking.graph import chunks_of, cut_into_tiles, split_evenly
@@ -53,9 +52,8 @@ def generate(
     # Daily rain that is never read lets the checks, the tables and the labels be the usual ones.
     unread = da.empty((axis.days, *cells.shape), chunks=-1, dtype=np.float32, name="no-daily-rain")
     daily = xr.DataArray(unread, cells.coords, ("time", *cells.dims))
-    synthetic = loaded.dataset.attrs.get("synthetic") == "yes"
-    daily_series = Series(daily, axis, np.ones(axis.days, bool), synthetic)
-    daily_series = replace(daily_series, origin={INPUT: "none (generated)"})
+    provenance = Provenance("none (generated)", synthetic=is_synthetic(loaded.dataset.attrs))
+    daily_series = Series(daily, axis, np.ones(axis.days, bool), provenance)
     run = Simulation(
         daily_series, None, loaded, seed=seed, step=step, max_distance=np.inf, coherent=False
     )

@@ -17,7 +17,7 @@ import xarray as xr
 from xcascade.cf.cell_identity import cell_ids, places_in_km, run_ids
 from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.find import Source, temperature_kinds
-from xcascade.cf.provenance import describe_parameters
+from xcascade.cf.provenance import describe_parameters, is_synthetic
 from xcascade.cf.regions import assign_regions
 from xcascade.cf.series import Hints, Series, label_result, rain_attrs
 from xcascade.cf.time_axis import DAY
@@ -284,14 +284,13 @@ class Simulation:
         values, days = (self.rain.data.data, self._temperature), slice(0, axis.days)
         return tile_of(cells, *values, axis.first_day, days, axis.steps_per_day)
 
-    def labelled(self, result: xr.Dataset, title: str, **provenance: Any) -> xr.Dataset:
+    def labelled(self, result: xr.Dataset, title: str, **attrs: Any) -> xr.Dataset:
         """`result` with coordinates, the distance to its parameters, and what made it."""
         distance = self.match.distance
         if distance is not None and self.params.cells.size > 1:
             attrs = {"long_name": "distance to the cell of the parameters", "units": "km"}
             result = result.assign_coords(parameter_distance=distance.assign_attrs(attrs))
-        fitted_on_synthetic = self.params.dataset.attrs.get("synthetic") == "yes"
-        if fitted_on_synthetic and not self.rain.synthetic:
+        if is_synthetic(self.params.dataset.attrs) and not self.rain.synthetic:
             title += " (parameters from synthetic data)"
         return label_result(
             result,
@@ -301,12 +300,12 @@ class Simulation:
             xcascade_options=options_text(self.generator),
             xcascade_seed=self.seed,
             xcascade_parameters=describe_parameters(self.params.dataset),
-            xcascade_temperature=self.temperature and self.temperature.input,
+            xcascade_temperature=self.temperature and self.temperature.provenance.input,
             table_adjustment=self.params.dataset.attrs.get("table_adjustment"),
             input_step=self.rain.axis.step if self.rain.axis.step < DAY else None,
             predictor=self.generator.predictor or "none",
             spatial_coherence=_COHERENCE[self.coherent],
-            **provenance,
+            **attrs,
         )
 
 

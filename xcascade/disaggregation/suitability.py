@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.grid import cell_size, great_circle_km, lat_lon, unit_vectors
+from xcascade.cf.provenance import is_synthetic
 from xcascade.cf.series import Series
 from xcascade.errors import UnsuitableParametersWarning, warn
 from xcascade.generators.parameters import Parameters
@@ -47,7 +48,7 @@ def _warn(cause: str, remedy: str = _REMEDY) -> None:
 def warn_of_origin(params: Parameters, rain: Series) -> None:
     """Warn of parameters from synthetic rain, from cells of another size, or from far away."""
     attrs = params.dataset.attrs
-    if attrs.get("synthetic") == "yes" and not rain.synthetic:
+    if is_synthetic(attrs) and not rain.synthetic:
         _warn(
             "The parameters were fitted on synthetic rain, such as that of the demo, so the "
             "results say nothing about a real place.",

@@ -37,7 +37,7 @@ from xcascade.io.join import on_same_cells
 from xcascade.prepare.bias import Observations, without_bias
 from xcascade.prepare.days import checked_years
 
-Select = Callable[[xr.Dataset], xr.Dataset]
+Select = Callable[[Any], Any]  # takes the data of some runs, and returns a part of it
 
 # The options of `read` that apply to the files of a model.
 READING = (*Hints.__annotations__, "running_total", "missing")

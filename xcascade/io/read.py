@@ -16,7 +16,14 @@ import xarray as xr
 
 from xcascade.cf.durations import Duration
 from xcascade.cf.find import coordinate_role, peak_method, quote_names
-from xcascade.cf.provenance import READ_FROM, collect_assumptions, file_names, note_assumption
+from xcascade.cf.provenance import (
+    READ_FROM,
+    collect_assumptions,
+    file_names,
+    is_synthetic,
+    mark_attrs,
+    note_assumption,
+)
 from xcascade.cf.stamps import DayStart
 from xcascade.errors import AssumptionWarning, InputError, checked_flags, warn
 from xcascade.io.common import archives
@@ -241,8 +248,7 @@ def _unite_sources(
     if "pr" in parts:
         check_joined_days(parts["pr"])
     attrs = {key: value for key, value in used[0].dataset.attrs.items() if key not in _OURS}
-    if any(opened.dataset.attrs.get("synthetic") == "yes" for opened in used):
-        attrs["synthetic"] = "yes"
+    attrs |= mark_attrs(any(is_synthetic(opened.dataset.attrs) for opened in used))
     dataset = build_dataset(parts, attrs, numeric=options.numeric_time)
     return _with_cell_bounds(dataset, used[0].dataset).assign_coords(
         _build_place_coords(used, stations)

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from xcascade.cf.durations import format_duration
+from xcascade.cf.provenance import rests_on_synthetic
 from xcascade.errors import InputError
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
@@ -159,9 +160,7 @@ def name_range(attrs: Mapping[Any, Any]) -> str:
 
 def finish_figure(figure: Figure, attrs: Mapping[Any, Any], ax: Any, title: str) -> Figure:
     """Give the figure its title, unless it is the caller's (`ax`). Synthetic data is marked."""
-    is_synthetic = (
-        attrs.get("synthetic") == "yes" or "synthetic" in str(attrs.get("title", "")).lower()
-    )
+    is_synthetic = rests_on_synthetic(attrs)
     if ax is None:
         if is_synthetic:
             title += " (synthetic data)"

@@ -129,7 +129,9 @@ class Observations:
         axis = self.rain.axis
         nothing = np.broadcast_to(np.float32(0), (axis.days, *raw.cells.shape))
         template = raw.series(nothing, axis, range(axis.days), kind)
-        return replace(temperature_for(template, self.temperature, kind), origin=template.origin)
+        return replace(
+            temperature_for(template, self.temperature, kind), provenance=template.provenance
+        )
 
     def put_on_cells(self, kind: str, cells: xr.DataArray, max_distance: float) -> xr.DataArray:
         """One variable over time and those dimensions of the model's `cells` along which it varies.
@@ -239,10 +241,11 @@ def without_bias(
         observations.years, rain.axis, observations.rain.axis, years, tuple(model), tuple(kinds)
     )
     adjusted = _adjust(list(model.values()), observed, plan)
-    inputs = dict.fromkeys(str(observations.read(kind).input) for kind in kinds)
-    result = label_days(
+    inputs = dict.fromkeys(str(observations.read(kind).provenance.input) for kind in kinds)
+    provenance = rain.provenance.mix_with(synthetic=observations.rain.synthetic)
+    return label_days(
         {kind: xr.Variable(rain.data.dims, adjusted[i]) for i, kind in enumerate(model)},
-        rain,
+        replace(rain, provenance=provenance),
         source,
         hints.variable,
         "Daily climate run, bias-adjusted",
@@ -250,9 +253,6 @@ def without_bias(
             " and ".join(kinds), *observations.years, " and ".join(inputs)
         ),
     )
-    if observations.rain.synthetic:
-        result.attrs["synthetic"] = "yes"
-    return result
 
 
 def _check_reference(series: Series, years: Span) -> None:

@@ -22,6 +22,7 @@ from xcascade.cf.find import (
     coordinate_role,
     temperature_kinds,
 )
+from xcascade.cf.provenance import is_synthetic, mark_attrs
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
 from xcascade.errors import IncompleteDataWarning, InputError, warn
 from xcascade.prepare.daily_temperature import temperature_for
@@ -170,7 +171,8 @@ def _label(
     moved: xr.DataArray, gauge: Mapping[str, Series], source: Source, hints: Hints, change: str
 ) -> xr.Dataset:
     values = {kind: moved.variable.isel(kind=position) for position, kind in enumerate(gauge)}
-    rain = replace(gauge["pr"], synthetic=gauge["pr"].synthetic or "synthetic" in moved.attrs)
+    provenance = gauge["pr"].provenance.mix_with(synthetic=is_synthetic(moved.attrs))
+    rain = replace(gauge["pr"], provenance=provenance)
     if "runs" in moved.attrs:
         change += f" ({moved.attrs['runs']})"
     title = "Observed days in a changed climate"
@@ -255,7 +257,7 @@ def _move_by_runs(
         output_dtypes=[np.float32],
     )
     moved = moved.set_dims({**target.sizes, **moved.sizes})
-    attrs = {"runs": rain.input} | ({"synthetic": "yes"} if rain.synthetic else {})
+    attrs = {"runs": rain.provenance.input} | mark_attrs(rain.synthetic)
     return xr.DataArray(moved, labels).assign_attrs(attrs)
 
 

@@ -95,8 +95,7 @@ def coarsen_to(source: Source, target: Source, *, min_valid: float, hints: Hints
         **{name: value for name, value in array.attrs.items() if name == "day_start"},
     }
     cells = _label_cells(raw.cells, target, mean)
-    synthetic = source.attrs.get("synthetic") == "yes"
-    like = Series(cells.expand_dims(time=1), axis, np.ones(1, bool), synthetic, raw.origin)
+    like = Series(cells.expand_dims(time=1), axis, np.ones(1, bool), raw.provenance)
     result = xr.Dataset({"pr": mean}, _copy_time(source, array, label))
     return label_result(
         result, like, "Area means of rain on the cells of a model", min_valid=min_valid

@@ -94,7 +94,9 @@ def screen(source: Source, *, hints: Hints = NO_HINTS) -> xr.Dataset:
     dims = tuple(map(str, rain.cells.dims))
     check = rain_check(array, name_variable(array, "rain"), "mm", rain.axis, dims)
     screened = put_on_regular_axis(screened, range(rain.axis.size), check)
-    attrs = rain_attrs(rain.axis, rain.generator) | {"ancillary_variables": "quality_flag"}
+    attrs = rain_attrs(rain.axis, rain.provenance.generator) | {
+        "ancillary_variables": "quality_flag"
+    }
     result = xr.Dataset(
         {
             "pr": (rain.data.dims, screened, attrs),
@@ -128,7 +130,7 @@ def warn_of_faults(rain: Series, *, subject: str = _SUBJECT) -> None:
     """
     is_grid = sum(size > 1 for size in rain.cells.shape) > 1
     most = 1 if rain.lazy else _MOST_STATIONS
-    if rain.generator is not None or is_grid or rain.cells.size > most:
+    if rain.provenance.generator is not None or is_grid or rain.cells.size > most:
         return
     flagged: list[FlaggedStretch] = []
     for place, values in _each_series(rain.data.values, rain.cells):

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.durations import format_duration
-from xcascade.cf.provenance import append_history
+from xcascade.cf.provenance import append_history, mark_title, rests_on_synthetic
 from xcascade.ensemble.agreement import median_with_range, member_dims
 from xcascade.errors import IncompleteDataWarning, InputError, warn
 from xcascade.extremes.frequency import invert_depths
@@ -71,9 +71,7 @@ def design_table(
     table = table.transpose(*AXES, ...)
     for axis in AXES:
         table[axis].attrs = result[axis].attrs
-    title = "Depth-duration-frequency table"
-    if "synthetic" in str(result.attrs.get("title")):
-        title += " (from synthetic data)"
+    title = mark_title("Depth-duration-frequency table", rests_on_synthetic(result.attrs))
     attrs.setdefault("Conventions", "CF-1.11")
     return table.assign_attrs(attrs, title=title, xcascade_layout="design_table")
 

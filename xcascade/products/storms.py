@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.durations import Duration, format_duration, to_minutes
+from xcascade.cf.provenance import mark_title, rests_on_synthetic
 from xcascade.cf.time_axis import DAY
 from xcascade.errors import InputError
 from xcascade.generators.base import check_choice
@@ -73,10 +74,8 @@ def design_storm(
     coords = {k: v for k, v in curve.coords.variables.items() if "duration" not in v.dims}
     years = format_axis_value("return_period", return_period)
     title = f"Design storm: {SHAPES[shape]}, {format_duration(length)}, {years}"
-    if "synthetic" in table.attrs["title"]:
-        title += " (from synthetic data)"
     about = {
-        "title": title,
+        "title": mark_title(title, rests_on_synthetic(table.attrs)),
         "xcascade_layout": "design_storm",
         "storm_shape": shape,
         "storm_duration": length,

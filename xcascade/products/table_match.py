@@ -22,7 +22,7 @@ from scipy.optimize import Bounds, minimize
 
 from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.find import Source
-from xcascade.cf.provenance import append_history, describe_parameters
+from xcascade.cf.provenance import append_history, describe_parameters, is_synthetic, mark_attrs
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
 from xcascade.cf.time_axis import DAY
 from xcascade.disaggregation.simulation import Simulation, temperature_needed
@@ -376,7 +376,7 @@ def _store_match(
     )
     options, source = json.loads(params.attrs["xcascade_options"]), wanted.attrs["source"]
     name = params.attrs.get("parameter_name") or describe_parameters(params)
-    attrs = append_history(params.attrs, f"Matched to {source} on {run.rain.input}") | {
+    attrs = append_history(params.attrs, f"Matched to {source} on {run.rain.provenance.input}") | {
         "xcascade_options": json.dumps(options | {ENTRY: contrast.stored()}),
         "parameter_name": f"{name.partition(', matched to')[0]}, matched to {source}",
         "table_adjustment": contrast.described(),
@@ -388,6 +388,5 @@ def _store_match(
     attrs.pop("valid_area", None)
     if area := valid_area(run.rain.cells, _VALID_KM):
         attrs["valid_area"] = area
-    if run.rain.synthetic or wanted.attrs.get("synthetic") == "yes":
-        attrs["synthetic"] = "yes"
+    attrs |= mark_attrs(run.rain.synthetic or is_synthetic(wanted.attrs))
     return params.drop_attrs(deep=False).assign_attrs(attrs)

@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.provenance import note_assumption
+from xcascade.cf.provenance import mark_attrs, note_assumption
 from xcascade.errors import IncompleteDataWarning, InputError, warn
 from xcascade.io.common import archives
 from xcascade.io.common.paths import is_companion
@@ -127,7 +127,7 @@ def _as_source(rows: Rows) -> OpenedSource:
     for kind, column in rows.columns.items():
         units = {"units": column.units} if column.units else {}
         variables[kind] = ("time", rows.values[kind], {"long_name": column.name} | units)
-    attrs = {"synthetic": "yes"} if rows.synthetic else {}
+    attrs = mark_attrs(rows.synthetic)
     return OpenedSource(
         rows.label,
         xr.Dataset(variables, {"time": rows.seconds.astype("M8[s]")}, attrs),

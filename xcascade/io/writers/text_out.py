@@ -17,6 +17,7 @@ import xarray as xr
 
 from xcascade._version import __version__
 from xcascade.cf.find import coordinate_role, find_candidates
+from xcascade.cf.provenance import rests_on_synthetic
 from xcascade.cf.series import normalise_rain
 from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.errors import InputError
@@ -51,7 +52,7 @@ def provenance(attrs: Mapping[Any, Any]) -> dict[str, str]:
     """What made a result, each fact in one line."""
     facts = {"version": attrs.get("xcascade_version", __version__)}
     facts |= {label: attrs[name] for name, label in _ORIGIN.items() if name in attrs}
-    if attrs.get("synthetic") == "yes" or "synthetic" in str(attrs.get("title")):
+    if rests_on_synthetic(attrs):
         facts["data"] = "synthetic"
     return {label: " ".join(str(fact).split())[:_LONGEST_FACT] for label, fact in facts.items()}
 
