@@ -261,10 +261,9 @@ class GridCells(MapPlaces):
     ) -> None:
         where: dict[str, Any] = {"transform": _in_degrees(panel), "shading": "flat"}
         # Cartopy masks the cells on a map's seam, so masked cells must be transparent.
-        palette, field = scale.cmap.with_extremes(bad="none"), _drawable(self.arrange(values))
-        panel.pcolormesh(
-            self.x, self.y, field, norm=scale.norm, cmap=palette, rasterized=True, **where
-        )
+        colours: dict[str, Any] = {"norm": scale.norm, "cmap": scale.cmap.with_extremes(bad="none")}
+        field = _drawable(self.arrange(values))
+        panel.pcolormesh(self.x, self.y, field, rasterized=True, **colours, **where)
         if hatched is not None and hatched.any():
             marks = np.where(self.arrange(hatched), 1.0, np.nan)
             panel.pcolor(self.x, self.y, marks, **HATCH, **where).set_hatch_linewidth(_HATCH_WIDTH)
