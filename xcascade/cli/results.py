@@ -12,6 +12,7 @@ import xarray as xr
 
 from xcascade.cf.durations import format_duration
 from xcascade.cf.find import coordinate_role
+from xcascade.cf.provenance import rests_on_synthetic
 from xcascade.cli.inputs import flattened
 from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError
@@ -88,7 +89,7 @@ def _print_tables(result: xr.Dataset, title: str, quantities: list[_Columns]) ->
     others = [dim for dim in dims if dim not in (*rows, "return_period")]
     if many := [str(dim) for dim in others if values.sizes[dim] > 1]:
         title += f"; each figure is the median over {', '.join(many)}"
-    if "synthetic" in str(result.attrs.get("title")):
+    if rests_on_synthetic(result.attrs):
         title += " (synthetic data)"
     if others:
         known = values.notnull().any(others)  # NumPy would warn of a median of nothing.

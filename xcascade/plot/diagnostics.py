@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
+from xcascade.cf.provenance import rests_on_synthetic
 from xcascade.errors import InputError
 from xcascade.generators.counted.counted_cascade import FEWEST_SPLITS
 from xcascade.generators.parameters import load_parameters
@@ -162,7 +163,7 @@ def _make_title(report: xr.Dataset) -> str:
     parts = [split.get(report.attrs["split"], "Given series"), f"steps of {report.step} min"]
     if report["days"].size > 1:
         parts.append(f"median of {int((report['days'] > 0).sum()):,} places")
-    if report.attrs.get("synthetic") == "yes":
+    if rests_on_synthetic(report.attrs):
         parts.append("synthetic data")
     return ", ".join(parts)
 
