@@ -160,6 +160,7 @@ def _print_answer(study: "Study") -> None:
     import pandas as pd
 
     from xcascade.cf.durations import format_duration
+    from xcascade.cf.provenance import is_synthetic, mark_title
     from xcascade.products.design_table import format_axis_value
     from xcascade.products.report import wording
     from xcascade.products.study import future, sewer_rain
@@ -182,9 +183,9 @@ def _print_answer(study: "Study") -> None:
         wording.describe_future(study),
     ]
     print("", *(textwrap.fill(sentence, 100) for sentence in sentences), sep="\n")
-    synthetic = " (synthetic data)" if "synthetic" in results.attrs else ""
     period = format_axis_value("return_period", years)
-    print(f"\nDepth in mm for {period}, with the allowance's factor{synthetic}:")
+    title = f"Depth in mm for {period}, with the allowance's factor"
+    print(f"\n{mark_title(title, is_synthetic(results.attrs))}:")
     print(pd.DataFrame(rows, columns).T.to_string().replace(" nan", "   -"), end="\n\n")
     for climate in future.iterate_climates(results.sel(headline)):
         if (interval := climate["future_return_period"].item()) > 0:

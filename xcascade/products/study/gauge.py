@@ -15,7 +15,7 @@ import xarray as xr
 from xcascade.cf.durations import format_duration
 from xcascade.cf.find import find_rain, find_time, temperature_kinds
 from xcascade.cf.grid import great_circle_km, lat_lon, select_labels, select_nearest, unit_vectors
-from xcascade.cf.provenance import READ_FROM, file_names
+from xcascade.cf.provenance import READ_FROM, file_names, mark_attrs
 from xcascade.cf.series import Hints, Series, normalise_rain, rain_attrs
 from xcascade.cf.time_axis import DAY
 from xcascade.disaggregation.disaggregate import disaggregate
@@ -186,7 +186,7 @@ class Gauge:
         self, name: str, values: np.ndarray, attrs: dict[str, str], time: xr.Variable
     ) -> xr.Dataset:
         place = dict(zip(("lat", "lon"), self.place or (), strict=False))
-        marked = {"synthetic": "yes"} if self.rain.synthetic else {}
+        marked = mark_attrs(self.rain.synthetic)
         data = xr.Dataset({name: ("time", values, attrs)}, {"time": time, **place}, marked)
         data.encoding[READ_FROM] = self.facts["Rain"]
         return data

@@ -7,7 +7,13 @@ import numpy as np
 import xarray as xr
 
 from xcascade._version import __version__
-from xcascade.cf.provenance import describe_parameters, file_names
+from xcascade.cf.provenance import (
+    describe_parameters,
+    file_names,
+    is_synthetic,
+    mark_attrs,
+    mark_title,
+)
 from xcascade.cf.series import normalise_rain
 from xcascade.ensemble.warming_levels import CREDIT, period_label
 from xcascade.errors import DoubtfulResultWarning, InputError, warn
@@ -195,7 +201,7 @@ def _build_series(
 
 
 def _warn_of_results(results: xr.Dataset, journal: Journal) -> None:
-    if results.attrs.get("synthetic"):
+    if is_synthetic(results.attrs):
         cause = "The input is synthetic: these depths are for no real place."
         journal.warned.append(DoubtfulResultWarning(cause))
     for scenario in results["scenario"].values:
@@ -247,11 +253,11 @@ def _label_results(
 
     origins = [origin for origin in (params, present.official) if origin is not None]
     synthetic = plan.gauge.rain.synthetic or (runs is not None and runs.synthetic)
-    synthetic |= any(origin.attrs.get("synthetic") == "yes" for origin in origins)
+    synthetic |= any(is_synthetic(origin.attrs) for origin in origins)
     title = "Design rainfall" if request.title is None else str(request.title)
     table.attrs = {
         "Conventions": "CF-1.11",
-        "title": f"{title} (from synthetic data)" if synthetic else title,
+        "title": mark_title(title, synthetic),
         "source": f"xcascade {__version__}",
         "xcascade_version": __version__,
         "xcascade_design_format": DESIGN_FORMAT,
@@ -267,7 +273,6 @@ def _label_results(
         "screened": "yes" if request.screen else "no",
         "reference": reference,
         "runs_bias": runs.bias if runs else "no runs: the warming is stated",
+        **mark_attrs(synthetic),
     }
-    if synthetic:
-        table.attrs["synthetic"] = "yes"
     return table
