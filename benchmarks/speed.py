@@ -1,4 +1,4 @@
-"""The speed of the public calls, as ratios measured side by side. Run it on an idle machine.
+"""The speed of the public calls on one thread. Run it on an idle machine.
 
 python benchmarks/speed.py [PART ...]; the parts are the keys of PARTS.
 """
@@ -8,29 +8,34 @@ import platform
 import subprocess
 import sys
 import tempfile
+import time
+import timeit
 import warnings
 
 import numpy as np
 import xarray as xr
-from common import CHANGE, DATA, best_of, daily_grid, fitted, row, start, station, yardstick
+from common import CHANGE, DATA, best_of, daily_grid, fitted, row, start, station
 
 import xcascade as xc
 
+RATE = "cell-years a second"  # each sample counts
 LEVELS = {"durations": [5, 10, 15, 30, 60, 120, 360, 720, 1440], "return_periods": [2, 10]}
 
 
-def in_y(work, cell_years):
-    """The yardstick is taken before and after, because the machine's pace drifts."""
-    before, seconds = yardstick(), best_of(work, 5)
-    return cell_years / seconds / np.mean([before, yardstick()])
+def cell_years_a_second(work, cell_years):
+    """By the shortest CPU time of three runs, after one that compiles."""
+    work()
+    return cell_years / min(timeit.repeat(work, timer=time.process_time, number=1, repeat=3))
 
 
 def change():
     grid = daily_grid(63)
     for name in ("classes", "adaptive"):
         params = fitted(name)
-        rate = in_y(lambda p=params: grid.cascade.extreme_change(p, **CHANGE), 63 * 90 * 30)
-        row(f"`extreme_change`, `{name}`, 5 min and 1 h, 30 samples", f"{rate:.1f} Y")
+        rate = cell_years_a_second(
+            lambda p=params: grid.cascade.extreme_change(p, **CHANGE), 63 * 90 * 30
+        )
+        row(f"`extreme_change`, `{name}`, 5 min and 1 h, 30 samples", f"{rate:,.0f} {RATE}")
 
 
 def disaggregate():
@@ -38,12 +43,11 @@ def disaggregate():
     rates = {}
     for name in ("classes", "adaptive"):
         params = fitted(name)
-        rates[name] = in_y(lambda p=params: grid.cascade.disaggregate(p), 63 * 30)
-    limit = in_y(lambda: np.ones((grid.time.size * 288, 63), np.float32), 63 * 30)
-    row("`disaggregate`, `classes`, dense output", f"{rates['classes']:.2f} Y")
-    row("filling the same fresh memory, the limit", f"{limit:.1f} Y")
-    share = rates["adaptive"] / rates["classes"]
-    row("`disaggregate`, `adaptive`", f"{rates['adaptive']:.2f} Y, {share:.2f} of `classes`")
+        rates[name] = cell_years_a_second(lambda p=params: grid.cascade.disaggregate(p), 63 * 30)
+    limit = cell_years_a_second(lambda: np.ones((grid.time.size * 288, 63), np.float32), 63 * 30)
+    row("`disaggregate`, `classes`, dense output", f"{rates['classes']:,.0f} {RATE}")
+    row("filling the same fresh memory, the limit", f"{limit:,.0f} {RATE}")
+    row("`disaggregate`, `adaptive`", f"{rates['adaptive']:,.0f} {RATE}")
 
 
 def variants():
@@ -62,12 +66,15 @@ def variants():
         ],
     }
     for name, family in families.items():
-        rates = [in_y(lambda p=p: grid.cascade.disaggregate(p), 630) for p in map(fitted, family)]
-        span = " to ".join(dict.fromkeys(f"{rate:.2f}" for rate in (min(rates), max(rates))))
-        row(f"`disaggregate`, {name}", f"{span} Y")
+        rates = [
+            cell_years_a_second(lambda p=p: grid.cascade.disaggregate(p), 630)
+            for p in map(fitted, family)
+        ]
+        span = " to ".join(dict.fromkeys(f"{rate:,.0f}" for rate in (min(rates), max(rates))))
+        row(f"`disaggregate`, {name}", f"{span} {RATE}")
     events = fitted("events")
-    rate = in_y(lambda: events.cascade.generate(years=30, samples=21).compute(), 630)
-    row("`generate`", f"{rate:.2f} Y")
+    rate = cell_years_a_second(lambda: events.cascade.generate(years=30, samples=21).compute(), 630)
+    row("`generate`", f"{rate:,.0f} {RATE}")
 
 
 def coherent():
@@ -101,11 +108,11 @@ def melodist():
 
 def fit():
     rain, temperature = station("de_goerlitz")
-    rate = in_y(lambda: rain.cascade.fit(temperature=temperature), 29.7)
-    row("`fit`, `classes`, one gauge", f"{rate:.2f} Y")
+    rate = cell_years_a_second(lambda: rain.cascade.fit(temperature=temperature), 29.7)
+    row("`fit`, `classes`, one gauge", f"{rate:,.0f} {RATE}")
     cells = rain.expand_dims(cell=range(32), axis=1).copy(deep=True)
-    rate = in_y(lambda: cells.cascade.fit(temperature=temperature), 32 * 29.7)
-    row("`fit`, `classes`, 32 cells", f"{rate:.2f} Y")
+    rate = cell_years_a_second(lambda: cells.cascade.fit(temperature=temperature), 32 * 29.7)
+    row("`fit`, `classes`, 32 cells", f"{rate:,.0f} {RATE}")
 
 
 def levels():
@@ -200,6 +207,6 @@ PARTS = {
 if __name__ == "__main__":
     start()
     print(f"xcascade {xc.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores")
-    print(f"Y = {yardstick():,.0f} cell-years a second\n\n| Work | Measured |\n|---|---|")
+    print("\n| Work | Measured |\n|---|---|")
     for name in sys.argv[1:] or PARTS:
         PARTS[name]()

@@ -331,7 +331,7 @@ class Handles:
 _PROBE = 0.8  # how far a probe moves each handle
 _PROBE_DAYS = 400  # with the heavy days, about so many others suffice for the slopes
 # The runs of each round, and how much of its step is taken: later ones average out chance.
-_ROUNDS = (3, 1.0), (3, 0.7), (4, 0.45), (5, 0.35)
+_ROUNDS = (2, 1.0), (3, 0.85), (3, 0.55), (4, 0.4)
 _OUT_OF_REACH = 4.0  # tolerances at which a figure has lost half of its weight
 _REWEIGHTINGS = 6
 _FARTHEST = 2.0  # that a handle may lie from its usual value

@@ -48,7 +48,12 @@ from xcascade.kernels.splits.adaptive_terms import (
     volume_scale,
     wettest_terms,
 )
-from xcascade.kernels.vector.operations import OUTCOMES, add_outer_product, count_ones
+from xcascade.kernels.vector.operations import (
+    OUTCOMES,
+    add_outer_product,
+    aligned_words,
+    count_ones,
+)
 
 # Terms and weights are summed as whole multiples of 1 / SCALE.
 SCALE = 256
@@ -98,7 +103,8 @@ def add_observed_splits(
     Each box counts twice: as if it were split before its neighbours, and as if after them.
     """
     parts, scale = level.parts, volume_scale(level)
-    sheet, values = np.zeros(_COUNTS + MOST_PARTS * PIECE, np.float32), np.empty(PIECE)
+    sheet = aligned_words(_COUNTS + MOST_PARTS * PIECE).view(np.float32)
+    values = aligned_words(2 * PIECE).view(np.float64)
     at = 0
     while at < boxes.day.size:
         at, count, row = _take_observed(boxes, volumes, days, level, at, sheet)
@@ -299,6 +305,20 @@ TRAITS = PEAKS + len(PEAK_MINUTES)
 # mm a step. The first is the spell threshold of `validate`. No usual gauge records these two
 # amounts, so rounding decides nothing.
 _LIGHT, _MODERATE = _F(0.155), _F(0.555)
+# What a step adds to the six counts from WET_STEPS on, by the class of the step before and its own:
+# dry, wet, light or moderate. The counts lie side by side in one number, so one addition does all.
+_COUNT_BITS = 11
+_INCREMENTS = np.array(
+    [
+        sum(
+            (1 + (int(before < least) << _COUNT_BITS)) << (2 * least - 2) * _COUNT_BITS
+            for least in range(1, now + 1)
+        )
+        for before in range(4)
+        for now in range(4)
+    ],
+    np.uint64,
+)
 _PER_MM = _F(2**20)  # windows are summed in whole units, so that no earlier day changes a bit
 
 
@@ -316,21 +336,20 @@ def measure_days(
         out: Zeros.
     """
     place, volume, day = steps
-    hour, hours = widths[2], np.empty(per_day, np.int32)
+    hour, hour_bits = widths[2], np.empty(per_day, np.int64)
     for step in range(per_day):
-        hours[step] = step // hour
+        hour_bits[step] = 1 << step // hour
     in_short, in_hour = (1 << widths[1]) - 1, (1 << hour) - 1
     totals = np.empty(place.size + 1, np.int64)  # the rain before each wet step
     totals[0] = running = stop = 0
     # Bit k of `recent` says whether it rained k steps before the present step.
-    recent, last_place, last_rain = 0, -64, _F(0)
+    recent, last_place, last_class, last_rain = 0, -64, 0, _F(0)
     previous_total = previous_peak = 0
     while stop < place.size:
         start, today, midnight = stop, day[stop], place[stop] // per_day * per_day
-        spells = light = light_spells = moderate = moderate_spells = wet_hours = 0
+        counts, wet_hours = _U(0), 0
         light_amount = squares = next_step = next_hour = _F(0)
         step_peak = short_peak = hour_peak = 0
-        last_hour = -1
         while stop < place.size and day[_U(stop)] == today:
             i = _U(stop)
             rain, units = volume[i], np.int64(volume[i] * _PER_MM)
@@ -340,13 +359,10 @@ def measure_days(
             totals[_U(stop)] = running
             hour_start = stop - count_ones(recent & in_hour)
             hour_before = volume[_U(max(hour_start - 1, 0))] * _F(recent >> hour & 1)
-            this_hour = hours[_U(place[i] - midnight)]
-            wet_hours, last_hour = wet_hours + (this_hour != last_hour), this_hour
-            spells += before == 0
-            light += rain > _LIGHT
-            light_spells += (rain > _LIGHT) & (before <= _LIGHT)
-            moderate += rain > _MODERATE
-            moderate_spells += (rain > _MODERATE) & (before <= _MODERATE)
+            wet_hours |= hour_bits[_U(place[i] - midnight)]
+            rain_class = 1 + (rain > _LIGHT) + (rain > _MODERATE)
+            counts += _INCREMENTS[_U(4 * last_class * (recent >> 1 & 1) + rain_class)]
+            last_class = rain_class
             light_amount += rain * _F(rain > _LIGHT)
             squares += rain * rain
             next_step += rain * before
@@ -354,10 +370,9 @@ def measure_days(
             step_peak = max(step_peak, units)
             short_peak = max(short_peak, running - totals[_U(stop - count_ones(recent & in_short))])
             hour_peak = max(hour_peak, running - totals[_U(hour_start)])
-        out[WET_STEPS, today], out[WET_SPELLS, today] = stop - start, spells
-        out[WET_HOURS, today] = wet_hours
-        out[LIGHT_STEPS, today], out[LIGHT_SPELLS, today] = light, light_spells
-        out[MODERATE_STEPS, today], out[MODERATE_SPELLS, today] = moderate, moderate_spells
+        for count in range(WET_STEPS, MODERATE_SPELLS + 1):
+            out[count, today] = np.int64(counts >> _U(count * _COUNT_BITS)) & (2**_COUNT_BITS - 1)
+        out[WET_HOURS, today] = count_ones(wet_hours)
         out[LIGHT_AMOUNT, today], out[SQUARES, today] = light_amount, squares
         out[NEXT_STEP, today], out[NEXT_HOUR, today] = next_step, next_hour
         out[PEAKS, today], out[PEAKS + 1, today] = step_peak / _PER_MM, short_peak / _PER_MM
