@@ -58,6 +58,7 @@ def test_code_blocks_run(page, folder):
 PUBLIC = {name: f for name, f in inspect.getmembers(CascadeAccessor) if name[0] != "_"}
 PUBLIC |= {name: getattr(xc, name) for name in xc.__all__ if name[0] != "_"}
 PUBLIC |= {f"ufuncs.{name}": getattr(xc.ufuncs, name) for name in xc.ufuncs.__all__}
+PUBLIC["gufuncs.pack"] = xc.gufuncs.pack
 MAIN_CALLS = (
     "screen adjust_bias apply_change fit disaggregate return_levels extreme_change validate"
 )

@@ -44,6 +44,9 @@ def public_surface():
 
     things = {f"xc.{name}": getattr(xc, name) for name in xc.__all__}
     things |= {f"xc.ufuncs.{name}": getattr(xc.ufuncs, name) for name in xc.ufuncs.__all__}
+    things |= {"xc.gufuncs.pack": xc.gufuncs.pack}
+    things |= {f"xc.gufuncs.{name}": None for name in xc.gufuncs.__all__ if name != "pack"}
+    things |= {f"xc.errors.{name}": None for name in vars(xc.errors) if name.endswith("Warning")}
     for prefix, kind in [("cascade", CascadeAccessor), *things.items()]:
         if inspect.isclass(kind):
             own = {k: v for k, v in inspect.getmembers(kind, inspect.isfunction) if k[0] != "_"}

@@ -130,7 +130,11 @@ def test_pruning_changes_no_bit(generator, seed, durations, scale, which):
     data.pr[:] *= np.array([scale, 1, 0.5], "float32")
     steps = parameters.load_parameters(params).generator.steps()
     step = steps[which % len(steps)]
-    options = {"durations": [step * d for d in durations], "return_periods": [2], "step": step}
+    options = {
+        "durations": [step * min(d, 43200 // step) for d in durations],
+        "return_periods": [2],
+        "step": step,
+    }
     results = []
     for tries in (sample_peaks._TRIES, (0.0,)):
         with pytest.MonkeyPatch.context() as patch:
@@ -141,7 +145,7 @@ def test_pruning_changes_no_bit(generator, seed, durations, scale, which):
 
 @pytest.mark.parametrize("generator", ["classes", "adaptive"])
 @pytest.mark.parametrize("first", [2001, 2002])  # an odd and an even day
-def test_the_halos_of_pruning_are_needed_and_enough(generator, first, monkeypatch):
+def test_the_widen_halos_of_pruning_are_needed_and_enough(generator, first, monkeypatch):
     """A box far out in a halo changes a peak only now and then, so this takes many peaks."""
     data = daily(3652, (2,), start=f"{first}-01-01")
     spans = {"reference": (first, first + 4), "periods": {"late": (first + 5, first + 9)}}
@@ -150,8 +154,10 @@ def test_the_halos_of_pruning_are_needed_and_enough(generator, first, monkeypatc
     def depths():
         return data.cascade.extreme_change(fitted(generator), **options).depth
 
-    pruned, halos = depths(), sample_peaks._halos
-    monkeypatch.setattr(sample_peaks, "_halos", lambda *given: np.maximum(halos(*given), 2) - 1)
+    pruned, halos = depths(), sample_peaks._widen_halos
+    monkeypatch.setattr(
+        sample_peaks, "_widen_halos", lambda *given: np.maximum(halos(*given), 2) - 1
+    )
     too_narrow = depths()
     monkeypatch.setattr(sample_peaks, "_TRIES", (0.0,))
     xr.testing.assert_equal(pruned, depths())

@@ -24,6 +24,7 @@ __all__ = [
     "catalog",
     "design",
     "ensemble_change",
+    "gufuncs",
     "read",
     "ufuncs",
 ]
@@ -42,6 +43,7 @@ _LAZY = {
 }
 
 if TYPE_CHECKING:
+    from xcascade import gufuncs
     from xcascade.ensemble.runs import ensemble_change
     from xcascade.generators.adaptive.generator import Adaptive
     from xcascade.generators.counted.classes import Classes
@@ -54,6 +56,8 @@ if TYPE_CHECKING:
 else:
     # Hidden from type checkers, which would otherwise accept any misspelt name.
     def __getattr__(name: str) -> Any:
+        if name == "gufuncs":
+            return importlib.import_module("xcascade.gufuncs")
         if name not in _LAZY:
             raise AttributeError(f"module 'xcascade' has no attribute {name!r}")
         return getattr(importlib.import_module(f"xcascade.{_LAZY[name]}"), name)

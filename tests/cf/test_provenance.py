@@ -72,6 +72,8 @@ CALLS = {
         "model.nc",
         False,
     ),
+    "screen": (lambda f, c: radar(f).cascade.screen(), "radar.nc", False),
+    "apply_change": (lambda f, c: one(f, 3700).cascade.apply_change(warming=2), "model.nc", False),
     "mimic_gauge": (lambda f, c: fine(f).cascade.mimic_gauge(resolution=0.1), "model.nc", True),
     "anneal": (lambda f, c: fine(f).cascade.anneal(radar(f)), "model.nc", True),
     "anneal_network": (

@@ -93,6 +93,17 @@ def test_a_job_reads_each_map_once(folder, params, reads, job):
     assert list(reads.values()) == [1] * 2 * DAYS
 
 
+def test_an_adjusted_ensemble_is_lazy_and_reads_each_map_once(folder, params, reads):
+    observed = run_of(folder).compute().isel(lat=slice(None, None, -1))
+    options = CHANGE | {"observed": observed, "observed_years": (2001, 2006)}
+    reads.clear()
+    maps = xc.ensemble_change(folder, params, **options)
+    assert len(reads) < 4 * DAYS  # only a look at the units
+    reads.clear()
+    assert maps.compute().change.notnull().all()
+    assert list(reads.values()) == [1] * 4 * DAYS
+
+
 def test_an_ensemble_in_batches_reads_each_map_once(folder, params, reads, tmp_path, monkeypatch):
     monkeypatch.setattr(zarr_store, "_BATCH", 1)
     maps, batches = xc.ensemble_change(folder, params, **CHANGE), []

@@ -16,7 +16,7 @@ from xcascade import InputError
 from xcascade.chunking import long_series
 from xcascade.chunking import staging as temporary
 from xcascade.chunking.graph import Graph, gather_steps, iterate_blocks
-from xcascade.chunking.long_series import SeriesRechunk, add_rechunk_tasks, as_series
+from xcascade.chunking.long_series import SeriesRechunk, add_rechunk_tasks, map_series
 
 
 @pytest.fixture(autouse=True)
@@ -64,13 +64,22 @@ def counted(values, chunks, reads, fail=None):
     return da.from_array(values, chunks).map_blocks(read, meta=values[:0, :0])
 
 
+def as_series(values, tiles):
+    return map_series(
+        "copy", lambda _, series: series.astype("f4"), [values], tiles, (len(values),)
+    )
+
+
 def test_each_chunk_is_read_once():
     reads, values = Counter(), np.arange(600.0).reshape(60, 10)
-    arrays = [counted(values, (7, 10), reads), da.from_array(values[:9], 2), values]
-    series = as_series(arrays, ((3, 3, 4),))
-    assert [own.chunks for own in series] == [((n,), (3, 3, 4)) for n in (60, 9, 60)]
-    for found in dask.compute(*series):
-        np.testing.assert_array_equal(found, values[: len(found)])
+    arrays = [counted(values, (7, 10), reads), da.from_array(values[:9, :1], 2), da.asarray(values)]
+
+    def combine(corner, long, shared, whole):
+        return (long + shared.sum() + whole[0] - corner[0]).astype("f4")
+
+    found = map_series("combine", combine, arrays, ((3, 3, 4),), (60,))
+    assert found.chunks == ((60,), (3, 3, 4))
+    np.testing.assert_array_equal(found, values + 360 + [0, 1, 2, 0, 1, 2, 0, 1, 2, 3])
     assert list(reads.values()) == [1] * 9
 
 
@@ -85,7 +94,7 @@ def test_too_little_room_is_refused_with_the_size(monkeypatch, tmp_path):
     usage = shutil.disk_usage(tmp_path)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=4000))
     reads = Counter()
-    (series,) = as_series([counted(np.ones((60, 10)), (7, 10), reads)], ((5, 5),))
+    series = as_series(counted(np.ones((60, 10)), (7, 10), reads), ((5, 5),))
     with pytest.raises(InputError, match=rf"4\.8 kB .* {tmp_path}, where 4 kB are free"):
         series.compute()
     assert len(reads) <= 1
@@ -94,7 +103,7 @@ def test_too_little_room_is_refused_with_the_size(monkeypatch, tmp_path):
 def test_a_folder_that_cannot_be_made_is_refused(tmp_path):
     (tmp_path / "file").touch()
     with dask.config.set(temporary_directory=tmp_path / "file" / "below"):
-        (series,) = as_series([da.ones((60, 10), chunks=(7, 10))], ((5, 5),))
+        series = as_series(da.ones((60, 10), chunks=(7, 10)), ((5, 5),))
     with pytest.raises(InputError, match=r"cannot be written to .*below.*temporary_directory="):
         series.compute()
 
@@ -103,7 +112,7 @@ def test_a_folder_that_cannot_be_made_is_refused(tmp_path):
 def test_nothing_is_left_after_a_failure(tmp_path, failure):
     values = counted(np.ones((60, 10)), (7, 10), Counter(), failure)
     with pytest.raises(failure):
-        as_series([values], ((5, 5),))[0].compute()
+        as_series(values, ((5, 5),)).compute()
     assert not list(tmp_path.iterdir())
     gc.collect()
     assert not list(temporary._OPEN)

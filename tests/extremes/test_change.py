@@ -75,8 +75,8 @@ def test_scenarios_share_their_reference(model, params, monkeypatch):
     wetter = model.copy(deep=True)
     wetter.pr.loc["2012":] *= 1.2
     both = xr.concat([model, wetter], xr.Variable("scenario", ["rcp45", "rcp85"]))
-    calls, original = [], PeakFinder._by_boxes
-    monkeypatch.setattr(PeakFinder, "_by_boxes", lambda *a: calls.append(1) or original(*a))
+    calls, original = [], PeakFinder._prepare
+    monkeypatch.setattr(PeakFinder, "_prepare", lambda *a: calls.append(1) or original(*a))
     maps = both.cascade.extreme_change(params, **OPTIONS)
     assert len(calls) == 2 + 4
     alone = wetter.cascade.extreme_change(params, **OPTIONS)

@@ -46,6 +46,7 @@ _STRETCHES, _STRETCH, _ENOUGH_WET = 32, 2048, 300
 # The steps of a graph that leave values as they are.
 _SELECTING = ("getitem", "transpose", "rechunk", "concatenate", "stack", "shuffle", "check", "sum")
 _SIMULATING = ("disaggregate-", "generate-")
+ADJUSTING = "adjust-bias"
 
 
 def without_codes(values: Any, array: xr.DataArray, codes: Sequence[object], label: str) -> Any:
@@ -321,11 +322,14 @@ class TemperatureCheck(ValueCheck):
 def sample_blocks(values: Any, rows: int = 1) -> Iterator[np.ndarray]:
     """Small samples of (time, ...) values: a few single blocks, or a start and then the whole.
 
-    Small blocks are joined along time, to come nearer to so many `rows`.
+    Small blocks are joined along time, to come nearer to so many `rows`. A run whose bias is being
+    adjusted gives none: it has been checked, and one block of it would read all its files.
     """
     if not isinstance(values, da.Array):
         yield values[: max(2**16 // values[0].size, 1)]
         yield values
+        return
+    if any(name.startswith(ADJUSTING) for name in _trace_selections(values)):
         return
     counts = np.array(values.numblocks)
     shares = (0.5 + 0.382 * np.outer(np.arange(_LOOKS), 1 + np.arange(counts.size) / 3)) % 1
@@ -374,15 +378,19 @@ def _pick_stretches(sample: np.ndarray, per_day: int) -> np.ndarray:
 
 def is_being_simulated(values: Any) -> bool:
     """Whether a look would run our own generator, whose input has been checked."""
-    if not isinstance(values, da.Array):
-        return False
+    return isinstance(values, da.Array) and any(
+        name.startswith(_SIMULATING) or ("-result-" in name and not name.startswith("checked"))
+        for name in _trace_selections(values)
+    )
+
+
+def _trace_selections(values: da.Array) -> list[str]:
+    """The names of the graph's last layers, back to the first ones that change any value."""
     names, dependencies = [values.name], values.dask.dependencies
     for name in names:
-        if name.startswith(_SIMULATING) or ("-result-" in name and not name.startswith("checked")):
-            return True
         if name.startswith(_SELECTING):
             names += [other for other in dependencies[name] if other not in names]
-    return False
+    return names
 
 
 def check_days(sample: np.ndarray, per_day: int, label: str) -> None:

@@ -7,8 +7,9 @@ A chunk is a piece of the input: a few days of many cells. A tile is what a task
 of a few cells. A band is some neighbouring tiles, which travel between workers in one piece.
 """
 
+import operator
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from math import prod
@@ -223,30 +224,44 @@ def add_rechunk_tasks(graph: Graph, plans: Sequence[SeriesRechunk]) -> list[Task
     ]
 
 
-def as_series(arrays: Sequence[Any], tiles: Chunks) -> list[da.Array]:
-    """Arrays over (time, *cells) with all their time in one chunk and their cells in `tiles`."""
-    plans = [plan_series_rechunk(values, tiles, [(0, len(values))]) for values in arrays]
-    through_disk = {i: plan for i, plan in enumerate(plans) if plan}
-    graph = Graph("series", [arrays[i] for i in through_disk], tiles)
-    # No series is taken into memory while one that it will be used with is still being read.
-    ready = (
-        graph.after(add_rechunk_tasks(graph, list(through_disk.values()))) if through_disk else None
-    )
-    parts = {
-        i: {
-            (0, *tile): graph.task("series", _wait_for, plan.window(tile, 0, len(arrays[i])), ready)
-            for tile, _ in iterate_blocks(tiles)
-        }
-        for i, plan in through_disk.items()
-    }
-    return [
-        graph.array(f"series{i}", parts[i], ((len(values),), *tiles), values.dtype)
-        if i in through_disk
-        else rechunk(gather_steps(values), ((len(values),), *tiles), hashed=True)
-        for i, values in enumerate(arrays)
-    ]
+def map_series(
+    label: str,
+    function: Callable[..., np.ndarray],
+    arrays: Sequence[da.Array],
+    tiles: Chunks,
+    leading_shape: tuple[int, ...],
+) -> da.Array:
+    """Call `function(corner, *series)` with the whole series of each tile of the `arrays`.
 
+    The series are read within that task. As tasks of their own, they would pile up in memory.
 
-def _wait_for(values: np.ndarray, _: None) -> np.ndarray:
-    """The first argument. The second only makes the task wait."""
-    return values
+    Args:
+        label: The name of the tasks.
+        function: Gets the position of the tile's first cell, and an array over (time, *cells) for
+            each of `arrays`. It returns float32 over (*leading_shape, *cells).
+        arrays: Over (time, *cells), each with its own time. An axis of length 1 serves all tiles.
+        tiles: The chunks of the cells.
+        leading_shape: The sizes of the result's first axes.
+    """
+    graph = Graph(label, function, arrays, tiles)
+    sources: list[SeriesRechunk | da.Array] = []
+    for values in arrays:
+        sizes = zip(tiles, values.shape[1:], strict=True)
+        cells = tuple(chunks if size > 1 else (1,) for chunks, size in sizes)
+        plan = plan_series_rechunk(values, cells, [(0, len(values))])
+        sources.append(plan or rechunk(gather_steps(values), ((len(values),), *cells)))
+    if plans := [source for source in sources if isinstance(source, SeriesRechunk)]:
+        add_rechunk_tasks(graph, plans)
+    shared_function, parts = graph.constant("function", function), {}
+    for tile, where in iterate_blocks(tiles):
+        series: list[Task | TaskRef] = []
+        for values, source in zip(arrays, sources, strict=True):
+            index = tuple(i if n > 1 else 0 for i, n in zip(tile, values.shape[1:], strict=True))
+            if isinstance(source, SeriesRechunk):
+                series.append(source.window(index, 0, len(values)))
+            else:
+                series.append(graph.block(source, (0, *index)))
+        corner = [cells.start for cells in where]
+        task = graph.task(label, operator.call, shared_function, corner, *series)
+        parts[*[0] * len(leading_shape), *tile] = task
+    return graph.array(label, parts, (*zip(leading_shape), *tiles), np.float32)

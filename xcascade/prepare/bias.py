@@ -5,6 +5,7 @@ labels the result. The method itself is in `bias_mapping.py`.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -21,8 +22,10 @@ from xcascade.cf.series import (
     normalise_rain,
     unpack_variable,
 )
+from xcascade.cf.time_axis import TimeAxis
+from xcascade.cf.values import ADJUSTING
 from xcascade.chunking.graph import cut_into_tiles
-from xcascade.chunking.long_series import as_series
+from xcascade.chunking.long_series import map_series
 from xcascade.errors import IncompleteDataWarning, InputError, ModelBiasWarning, warn
 from xcascade.kernels.series.quantile_mapping import MOST_DAYS
 from xcascade.prepare.bias_mapping import LEAST_WET_DAYS, MappingPlan, adjust_block
@@ -39,7 +42,11 @@ from xcascade.prepare.days import (
     sum_to_days,
 )
 from xcascade.prepare.nearest_cells import check_max_distance, match_nearest, onto_cells
-from xcascade.prepare.screening import warn_of_faults, warn_of_outlying_days
+from xcascade.prepare.screening import (
+    warn_of_faults,
+    warn_of_outliers_in_block,
+    warn_of_outlying_days,
+)
 
 # As in `extreme_change`, so that its tasks take the adjusted tiles as they are.
 _TILE_CELLS = 128
@@ -281,23 +288,13 @@ def _adjust(model: list[Series], observed: list[xr.DataArray], plan: MappingPlan
         if coordinate_role(dim, xr.Variable((), 0)) == "scenario"
     ]
     tiles = cut_into_tiles(values[0].chunks[1:], _TILE_CELLS, scenarios)
-    values = as_series(values, tiles)
-    values[0] = warn_of_outlying_days(rain.with_values(values[0])).data.data
-    # Dimensions by number: 0 for the kinds, 1 and 2 for the model's and the observed days.
-    cells = tuple(range(3, rain.cells.ndim + 3))
-    arguments: list[Any] = []
-    for array in values:
-        arguments += [array, (1, *cells)]
-    for array in truths:
-        chunks = [sizes if n > 1 else (1,) for sizes, n in zip(tiles, array.shape[1:], strict=True)]
-        arguments += [as_series([da.asarray(array)], tuple(chunks))[0], (2, *cells)]
-    return da.blockwise(
-        adjust_block,
-        (0, 1, *cells),
-        *arguments,
-        plan=plan,
-        new_axes={0: len(model)},
-        concatenate=True,
-        token="adjust-bias",
-        meta=np.empty((0,) * (rain.data.ndim + 1), np.float32),
-    )
+    adjust = partial(_adjust_tile, plan=plan, axis=rain.axis, cells=rain.cells)
+    arrays = [*values, *map(da.asarray, truths)]
+    return map_series(ADJUSTING, adjust, arrays, tiles, (len(model), rain.axis.days))
+
+
+def _adjust_tile(
+    corner: list[int], *series: np.ndarray, plan: MappingPlan, axis: TimeAxis, cells: xr.DataArray
+) -> np.ndarray:
+    warn_of_outliers_in_block(series[0], [0, *corner], axis=axis, cells=cells)
+    return adjust_block(*series, plan=plan)

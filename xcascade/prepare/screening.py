@@ -186,7 +186,21 @@ def _warn_of_outliers(
     cells: xr.DataArray,
     subject: str,
 ) -> np.ndarray:
-    first_day, *corner = _block_corner(block, block_info)
+    corner = _block_corner(block, block_info)
+    warn_of_outliers_in_block(block, corner, axis=axis, cells=cells, subject=subject)
+    return block
+
+
+def warn_of_outliers_in_block(
+    block: np.ndarray,
+    corner: list[int],
+    *,
+    axis: TimeAxis,
+    cells: xr.DataArray,
+    subject: str = "The model run",
+) -> None:
+    """`warn_of_outlying_days` for the days and cells of one block, which starts at `corner`."""
+    first_day, *corner = corner
     heaviest = np.fmax.reduce(block, axis=0)
     ratio, outliers = min(2 * cells.size**0.15, 3), []
     for index in map(tuple, np.argwhere(heaviest > _SMALLEST_MODEL_DAY)):
@@ -206,7 +220,6 @@ def _warn_of_outliers(
             kind=FaultyRecordWarning,
             advice="Compare the result with that of the other runs.",
         )
-    return block
 
 
 def _flag_block(
