@@ -11,12 +11,10 @@ import tempfile
 from pathlib import Path
 
 import common
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 import xcascade as xc
-from xcascade.products.study.sewer_rain import route_basin
 
 LABELS = {"duration": [15, 60, 360, 1440], "return_period": [2, 10]}
 COLUMNS = ["15 min", "1 h", "6 h", "24 h"]
@@ -26,6 +24,10 @@ ENSEMBLES = {
     "Netherlands": ("cordex_points", {"location": "netherlands", "scenario": "rcp85"}),
     "South-west Germany": ("rcm/southwest_germany_7_members.nc", {"station": 1443}),
 }
+FILES = [
+    f"series_{stem}.nc"
+    for stem in ("today", "rcp85_near", "rcp85_near_p90", "rcp85_far", "rcp85_far_p90")
+]
 SERIES_GAUGES = (
     *("de_goerlitz", "ch_zurich_area", "at_wien_innere_stadt", "br_rio_sao_cristovao"),
     *("de_kronach_hourly", "it_kreuzbergpass_hourly"),
@@ -60,7 +62,7 @@ def check_series(name: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         options = {"gauge": rain, "temperature": temperature, "samples": 10, "series": True}
         results = xc.design(common.DATA / path, select=select, output=folder, **options)
-        files = [Path(folder) / f"series_{stem}.nc" for stem in results["series"].values[1:]]
+        files = [Path(folder) / name for name in FILES]
         today, *futures = (
             xc.read(file).cascade.return_levels(
                 durations=[30, 60, 360, 1440], return_periods=[2, 10]
@@ -70,16 +72,13 @@ def check_series(name: str) -> dict[str, float]:
         factors = xr.concat(
             [levels["depth"] / today["depth"] for levels in futures], "case"
         ).compute()
-        hourly = xr.load_dataset(files[0])["pr"].values
     study = results.isel(scenario=0).sel({axis: factors[axis].values for axis in LABELS})
     study = study.stack(case=["period", "percentile"], create_index=False).transpose("case", ...)
     is_within = (study["factor_lower"] <= factors) & (factors <= study["factor_upper"])
     misses = 100 * abs(factors / study["allowance_factor"] - 1)
     basin = results[["basin_spills", "basin_overflow", "basin_storage"]].to_dataarray()
-    load = basin.sel(series="today").values
-    if name.endswith("hourly"):  # As the gauge sees it.
-        load = route_basin(hourly.reshape(-1, 12).sum(axis=1), 60)
-    errors = 100 * (np.array(load) / basin.sel(series="gauge").values - 1)
+    today = "today_in_gauge_steps" if name.endswith("hourly") else "today"
+    errors = 100 * (basin.sel(series=today).values / basin.sel(series="gauge").values - 1)
     return dict(zip(("Spills", "Overflow", "Storage"), errors, strict=True)) | {
         "Mean miss of the allowance": misses.mean().item(),
         "Largest miss": misses.max().item(),

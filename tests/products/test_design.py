@@ -122,15 +122,16 @@ def test_swmm_gets_the_depths_of_the_tables(study, study_folder, tmp_path):
 
 def test_the_written_series_differ_by_the_allowance_and_today_is_the_gauge(study, study_folder):
     def read_levels(stem):
-        rain = xc.read(study_folder / f"series_{stem}.nc")
-        return rain.cascade.return_levels(durations=[15, 60, 360], return_periods=[2, 10])["depth"]
+        rain = xc.read(study_folder / f"series_{stem}.nc").compute()
+        durations = [15, 30, 60, 120, 360, 720, 1440]
+        return rain.cascade.return_levels(durations=durations, return_periods=[2, 10])["depth"]
 
     today, results = read_levels("today"), study.results.sel(scenario=HOT, period="far")
     results = results.sel({axis: today[axis].values for axis in AXES})
     central, upper = (read_levels(stem) / today for stem in (HOT_STEM, f"{HOT_STEM}_p90"))
     assert ((results["factor_lower"] < central) & (central < results["factor_upper"])).all()
     for found, allowance in zip((central, upper), results["allowance_factor"], strict=True):
-        assert abs(np.log(found / allowance).mean()) < 0.03
+        assert abs(np.log(found / allowance).mean().item()) < 0.03
 
     written = xr.load_dataset(study_folder / "series_today.nc")["pr"].values
     measured = study.plan.gauge.rain.data.values.reshape(-1, 288)
@@ -227,10 +228,11 @@ def test_an_hourly_gauge_and_one_run_that_grows_warmer_and_drier(study, gauge, c
     run["pr"] = run["pr"].copy(data=run["pr"] * 0.99 ** (run["time.year"] - 2001))
     options = {"temperature": gauge[1], "allowances": 50, "series": True, **QUICK}
     results = xc.design(run, gauge=summed(gauge[0], "1h"), **options)
-    # The gauge's hours say how much overflows, and the shorter steps add a little.
-    measured, today = results["basin_overflow"].sel(series=["gauge", "today"])
-    assert 0.9 < today / measured < 1.3
-    assert "misses the gauge by" not in results.caution
+    overflow = results["basin_overflow"].to_series()
+    assert overflow["today_in_gauge_steps"] == pytest.approx(overflow["gauge"], rel=0.1)
+    # The 5-minute record, which this study has not seen, is the truth for the finished series.
+    truth = study.results["basin_overflow"].sel(series="gauge").item()
+    assert overflow["today"] == pytest.approx(truth, rel=0.15)
     assert results.route == "hourly"
     assert_consistent(results)
     ratio = results["present_depth"] / study.results["present_depth"]

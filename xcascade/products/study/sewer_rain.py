@@ -301,8 +301,12 @@ class SeriesSet:
 
     def to_dataset(self) -> xr.Dataset:
         """The basin's figures over `series`, for the study's results."""
-        loads = {name: self.comparisons[name] for name in ("gauge",) if self.comparisons}
-        loads |= {series.stem: series.basin for series in self.series}
+        loads = {series.stem: series.basin for series in self.series}
+        if self.comparisons:
+            loads = {"gauge": self.comparisons["gauge"], **loads}
+            # Coarser steps hide some overflow, so only this one compares with such a gauge.
+            if not np.allclose(self.comparisons["chosen"], loads["today"]):
+                loads["today_in_gauge_steps"] = self.comparisons["chosen"]
         described = {
             "basin_spills": ("days on which the basin overflows", "year-1"),
             "basin_overflow": ("overflow of the basin", "m3 hectare-1 year-1"),
@@ -421,7 +425,8 @@ def _tune_days(
 
     Two numbers are tuned: a factor on the heavy days, which moves all durations alike, and a shift
     of the temperature, which moves the short ones by the cascade's response. They are found by
-    Gauss-Newton steps on the log factors. Of all rounds, the closest is kept.
+    Gauss-Newton steps on the log factors. One series responds in jumps, so the steps shrink from
+    round to round, and the closest round is kept.
     """
     weather, params = cascade.weather, cascade.params
     labels = list_tuned_labels(weather.step)
@@ -433,7 +438,7 @@ def _tune_days(
     solver = np.linalg.pinv(np.vstack([jacobian, _TUNING_PENALTY]))[:, : slopes.size]
     settings, least_misfit = np.zeros((len(cases), 2)), np.full(len(cases), np.inf)
     best = list(climates)
-    for _ in range(_TUNING_ROUNDS):
+    for round_number in range(_TUNING_ROUNDS):
         trials = [_adjust_days(days, *pair) for days, pair in zip(climates, settings, strict=True)]
         found = weather.compare(trials, params, labels, range(sample, sample + 1))["log_factor"]
         found = found.transpose("climate", *AXES)
@@ -442,7 +447,8 @@ def _tune_days(
         for number in np.flatnonzero(misfit < least_misfit).tolist():
             best[number] = trials[number]
         least_misfit = np.minimum(misfit, least_misfit)
-        settings = np.clip(settings + misses @ solver.T, -_TUNING_LIMITS, _TUNING_LIMITS)
+        settings += 2 / (2 + round_number) * misses @ solver.T
+        settings = np.clip(settings, -_TUNING_LIMITS, _TUNING_LIMITS)
     return best
 
 
