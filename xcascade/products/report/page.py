@@ -203,7 +203,7 @@ def _describe_series(study: Study) -> dict[str, Any] | None:
         "span": study.plan.weather.span,
         "step": route.step,
         "gauge_step": int(np.lcm(route.step, route.gauge_step)),
-        "candidates": sewer_rain.CANDIDATES,
+        "candidates": study.series.candidates,
         "basin": (sewer_rain.BASIN_STORAGE, sewer_rain.BASIN_OUTFLOW, sewer_rain.STORAGE_PERIOD),
         "durations": durations,
         "factors": [

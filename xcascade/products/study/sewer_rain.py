@@ -205,7 +205,9 @@ def route_basin(rain: np.ndarray, step: int) -> BasinLoad:
 
 # Pairs of series
 
-CANDIDATES = 16  # random versions of today's series, of which the closest to the gauge is taken
+# Of today's series, so many random versions are made, and the closest to the gauge is taken. If it
+# still misses by over `_GOOD_ERROR`, more are made.
+_FEWEST_CANDIDATES, _MOST_CANDIDATES, _GOOD_ERROR = 16, 48, 0.05
 # A series may miss the gauge's basin, or its allowance, by this share without a caution.
 _MOST_ERROR = 0.1
 _MOST_SERIES = 40
@@ -290,6 +292,7 @@ class SeriesSet:
         series: All of them.
         cascade: What splits their days.
         sample: The number of the random version that they share.
+        candidates: How many versions it was chosen from.
         comparisons: The basin under the gauge, under today's series in the gauge's steps, and on
             average under all candidates. Empty for a daily gauge.
     """
@@ -297,6 +300,7 @@ class SeriesSet:
     series: list[RainSeries]
     cascade: SeriesCascade
     sample: int
+    candidates: int
     comparisons: dict[str, BasinLoad]
 
     def to_dataset(self) -> xr.Dataset:
@@ -348,7 +352,7 @@ def build_series(
         runs: They move the days. Without them, a case's warming does.
     """
     weather, frequency = cascade.weather, Frequency.of(*list_tuned_labels(cascade.step).values())
-    sample, comparisons = _choose_sample(cascade, gauge, gauge_step)
+    sample, candidates, comparisons = _choose_sample(cascade, gauge, gauge_step)
 
     def measure(days: xr.Dataset) -> tuple[BasinLoad, xr.DataArray]:
         rain = cascade.split(days, sample)
@@ -382,7 +386,7 @@ def build_series(
             f"divide totals by {gauge.paired_years:.1f} years.",
             kind=IncompleteDataWarning,
         )
-    return SeriesSet(series, cascade, sample, comparisons)
+    return SeriesSet(series, cascade, sample, candidates, comparisons)
 
 
 def list_tuned_labels(step: int) -> dict[str, list]:
@@ -393,20 +397,26 @@ def list_tuned_labels(step: int) -> dict[str, list]:
 
 def _choose_sample(
     cascade: SeriesCascade, gauge: Gauge, gauge_step: int
-) -> tuple[int, dict[str, BasinLoad]]:
-    """The random version of today's series that loads the basin most like the gauge."""
+) -> tuple[int, int, dict[str, BasinLoad]]:
+    """The random version of today's series that loads the basin most like the gauge.
+
+    Returns:
+        The `sample`, `candidates` and `comparisons` of a `SeriesSet`.
+    """
     if gauge_step == DAY:
-        return 0, {}
+        return 0, 1, {}
     weather = cascade.weather
     step = lcm(weather.step, gauge_step)
     measured = route_basin(gauge.sum_rain(step, gauge.paired_days)["pr"].values, step)
-    loads = []
-    for sample in range(CANDIDATES):
+    loads, errors = [], []
+    for sample in range(_MOST_CANDIDATES):
         rain = cascade.split(weather.days, sample, finish=False)["pr"].values
         loads.append(route_basin(rain.reshape(-1, step // weather.step).sum(axis=1), step))
-    # The same small number on both sides lets a basin that never spills match.
-    errors = abs((np.array(loads) + 1e-9) / (np.array(measured) + 1e-9) - 1).max(axis=1)
-    best = int(errors.argmin())
+        # The same small number on both sides lets a basin that never spills match.
+        errors.append(abs((np.array(loads[-1]) + 1e-9) / (np.array(measured) + 1e-9) - 1).max())
+        if len(loads) >= _FEWEST_CANDIDATES and min(errors) <= _GOOD_ERROR:
+            break
+    best = int(np.argmin(errors))
     if errors[best] > _MOST_ERROR:
         warn(
             f"In a simple basin, today's series misses the gauge by up to {100 * errors[best]:.0f} "
@@ -415,7 +425,7 @@ def _choose_sample(
             kind=DoubtfulResultWarning,
         )
     average = BasinLoad(*np.mean(loads, axis=0).tolist())
-    return best, {"gauge": measured, "chosen": loads[best], "average": average}
+    return best, len(loads), {"gauge": measured, "chosen": loads[best], "average": average}
 
 
 def _tune_days(
