@@ -178,6 +178,8 @@ def test_a_full_disk_gives_one_line_and_leaves_nothing(
     monkeypatch.setattr(design, "plan_study", lambda *_: study.plan)
     monkeypatch.setattr(design, "run_study", lambda *_: study)
     words = ["design", "--gauge", "gauge.nc", "--warming", "2", "-q", "-o", str(tmp_path / "out")]
+    # Python would keep a bytecode file that the limit has cut short.
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
     try:
