@@ -13,7 +13,6 @@ from scipy.stats import rankdata
 
 import xcascade as xc
 from xcascade.cf.series import normalise_rain
-from xcascade.disaggregation.generate import generate
 from xcascade.generators.parameters import load_parameters
 from xcascade.generators.parametric.event_fit import separate_events
 from xcascade.kernels.noise import series_keys
@@ -152,7 +151,7 @@ def pohle():
         for label, samples in made.items():
             values = [[*event_measures(one, *frames), *series_measures(one)] for one in samples]
             rows[place, label] = dict(zip(names, np.mean(values, axis=0), strict=True))
-        coupled = generate(fits["C3"], years=300).pr.values[0]
+        coupled = fits["C3"].cascade.generate(years=300).pr.values[0]
         rows[place, "coupled"] = dict(zip(SERIES, series_measures(coupled), strict=True))
         pulses[place] = {name: float(fits["C3"][name]) for name in LINDENBERG_PULSES} | {
             label: characteristics(*listed(series), min_dry, 60)[2]
@@ -160,7 +159,9 @@ def pohle():
         }
         if place == "Görlitz":
             again = xc.Events(min_dry=60 * min_dry, wet_threshold=0)
-            refit = generate(fits["C3"], years=300).isel(sample=0).cascade.fit(generator=again)
+            refit = (
+                fits["C3"].cascade.generate(years=300).isel(sample=0).cascade.fit(generator=again)
+            )
             recovered(fits["C3"], refit)
     show("Pulses on hourly rain (h, mm/h)", pulses)
     show("Observed events spread anew, and the coupled model (%, h, mm a year)", rows)

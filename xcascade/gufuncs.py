@@ -23,6 +23,7 @@ from xcascade.cf.series import NO_HINTS, normalise_rain
 from xcascade.cf.time_axis import DAY
 from xcascade.disaggregation.simulation import (
     Simulation,
+    SimulationSettings,
     sample_range,
     temperature_needed,
     tile_cells,
@@ -74,14 +75,15 @@ def pack(
         >>> list(packed)
         ['rain', 'temperature', 'key', 'first_day', 'table', 'minute']
     """
+    settings = SimulationSettings(
+        samples=samples, seed=seed, step=step, max_distance=max_distance, coherent=False
+    )
     loaded, numbers = load_parameters(params), np.array(sample_range(samples))
     series = normalise_rain(daily, daily=True)
     if taken := sorted({"sample", "word", "step"} & set(map(str, series.data.dims))):
         raise InputError(f"The data has a '{taken[0]}' already; rename it.")
     predictor = temperature_needed(series, daily, None, loaded, NO_HINTS)
-    run = Simulation(
-        series, predictor, loaded, seed=seed, step=step, max_distance=max_distance, coherent=False
-    )
+    run = Simulation(series, predictor, loaded, settings)
     if (packed := pack_sets(run)) is None:
         raise InputError(
             f"The '{run.generator.name}' generator has no compiled driver; only 'classes' and "

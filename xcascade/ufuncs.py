@@ -192,7 +192,11 @@ def _split_days(
     from xcascade import gufuncs
     from xcascade.cf.series import NO_HINTS, normalise_rain
     from xcascade.cf.time_axis import DAY
-    from xcascade.disaggregation.simulation import Simulation, temperature_needed
+    from xcascade.disaggregation.simulation import (
+        Simulation,
+        SimulationSettings,
+        temperature_needed,
+    )
     from xcascade.generators.base import Batch
     from xcascade.kernels.noise import series_keys
 
@@ -214,9 +218,8 @@ def _split_days(
         source[name] = ("row", "time"), rows, {"units": units}
     series = normalise_rain(source, daily=True)
     predictor = temperature_needed(series, source, None, params, NO_HINTS)
-    run = Simulation(
-        series, predictor, params, seed=seed, step=step, max_distance=50, coherent=False
-    )
+    settings = SimulationSettings(seed=seed, step=step, coherent=False)
+    run = Simulation(series, predictor, params, settings)
     tile, keys = run.tile(), series_keys(seed, _identify_places(place), samples)
 
     minutes = np.arange(0, DAY, step)

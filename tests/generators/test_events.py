@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 import xcascade as xc
 from xcascade import synthetic
 from xcascade.disaggregation import generate as generating
-from xcascade.disaggregation.generate import generate
 from xcascade.generators.parameters import load_parameters
 from xcascade.generators.parametric.event_fit import min_dry_steps, separate_events, spell_counts
 from xcascade.kernels.noise import series_keys
@@ -50,6 +49,10 @@ OTHERS = {
     "volume_threshold": 0.5,
     "volume_exponent": 0.6,
 }
+
+
+def generate(params, **options):
+    return params.cascade.generate(**options)
 
 
 def papers(cascade="constrained", step="1h", **changes):

@@ -110,16 +110,16 @@ class CascadeMethods(AccessorBase):
             {'sample': 2, 'time': 105120}
         """
         from xcascade.disaggregation.disaggregate import disaggregate
+        from xcascade.disaggregation.simulation import SimulationSettings
 
+        settings = SimulationSettings(
+            samples=samples, seed=seed, step=step, coherent=coherent, max_distance=max_distance
+        )
         return disaggregate(
             self._data,
             params,
-            samples=samples,
-            seed=seed,
-            step=step,
+            settings,
             temperature=temperature,
-            coherent=coherent,
-            max_distance=max_distance,
             numeric_time=numeric_time,
             hints=check_hints(hints),
         )
@@ -147,8 +147,8 @@ class CascadeMethods(AccessorBase):
             Lazy `pr` in mm per step over `sample`, `time` and the cells of the parameters.
         """
         from xcascade.disaggregation.generate import generate
+        from xcascade.disaggregation.simulation import SimulationSettings
 
         params: Any = self._data
-        return generate(
-            params, years=years, samples=samples, seed=seed, step=step, numeric_time=numeric_time
-        )
+        settings = SimulationSettings(samples=samples, seed=seed, step=step)
+        return generate(params, settings, years=years, numeric_time=numeric_time)

@@ -116,6 +116,7 @@ class ChangeMethods(AccessorBase):
             >>> bool((result.future_return_period < result.return_period).all())
             True
         """
+        from xcascade.disaggregation.simulation import SimulationSettings
         from xcascade.extremes.change import extreme_change
         from xcascade.extremes.frequency import Frequency
 
@@ -129,18 +130,17 @@ class ChangeMethods(AccessorBase):
             confidence=confidence,
             months=months,
         )
+        settings = SimulationSettings(
+            samples=samples, seed=seed, step=step, coherent=coherent, max_distance=max_distance
+        )
         return extreme_change(
             self._data,
             params,
+            settings,
             frequency=frequency,
             reference=reference,
             periods=periods,
-            samples=samples,
-            seed=seed,
-            step=step,
             temperature=temperature,
-            coherent=coherent,
-            max_distance=max_distance,
             min_years=min_years,
             trend=trend,
             radius=radius,

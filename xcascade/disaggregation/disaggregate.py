@@ -9,16 +9,16 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from xcascade.cf.durations import Duration, format_duration
+from xcascade.cf.durations import format_duration
 from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
 from xcascade.cf.time_axis import DAY
 from xcascade.chunking.graph import chunk_edges, chunks_of, cut_into_tiles, split_evenly
 from xcascade.disaggregation.simulation import (
     Simulation,
+    SimulationSettings,
     Tile,
     Tiling,
-    sample_range,
     temperature_needed,
 )
 from xcascade.errors import InputError, UnsuitableParametersWarning, warn
@@ -33,31 +33,19 @@ _CHUNK_DAYS = 32
 def disaggregate(
     source: Source,
     params: Stored,
+    settings: SimulationSettings,
     *,
-    samples: int = 1,
-    seed: int = 0,
-    step: Duration | None = None,
     temperature: Source | None = None,
-    max_distance: float = 50.0,
-    coherent: bool | None = None,
     numeric_time: bool = False,
     hints: Hints = NO_HINTS,
 ) -> xr.Dataset:
     """`pr` over sample, time and the other dimensions of `source`."""
-    loaded, numbers = load_parameters(params), sample_range(samples)
+    loaded = load_parameters(params)
     series = normalise_rain(source, hints, daily=None)
     if "sample" in series.data.dims:
         raise InputError("The data has a 'sample' already; rename it, to 'member' say.")
     predictor_series = temperature_needed(series, source, temperature, loaded, hints)
-    run = Simulation(
-        series,
-        predictor_series,
-        loaded,
-        seed=seed,
-        step=step,
-        max_distance=max_distance,
-        coherent=coherent,
-    )
+    run = Simulation(series, predictor_series, loaded, settings)
     run.warn_of_days_without_temperature(slice(None))
     has_temperature = run.generator.options.use_temperature and temperature_kinds(source)
     if predictor_series is None and (temperature is not None or has_temperature):
@@ -68,11 +56,11 @@ def disaggregate(
             kind=UnsuitableParametersWarning,
         )
     fine = xr.Dataset(
-        {"pr": (("sample", *series.data.dims), simulated(run, numbers), run.rain_attrs)},
+        {"pr": (("sample", *series.data.dims), _make_values(run), run.rain_attrs)},
         {
             "sample": (
                 "sample",
-                np.array(numbers, np.int32),
+                np.array(run.samples, np.int32),
                 {"long_name": "number of the sample"},
             ),
             "time": series.axis.with_step(run.step).stamps(numeric=numeric_time),
@@ -83,25 +71,25 @@ def disaggregate(
     return run.labelled(fine, f"Rain disaggregated from {amounts}")
 
 
-def disaggregate_series(run: Simulation, samples: int | range) -> Series:
+def disaggregate_series(run: Simulation) -> Series:
     """`disaggregate` without the labels: a Series over time, sample and the cells."""
-    values, daily = simulated(run, sample_range(samples)), run.rain
+    values, daily = _make_values(run), run.rain
     data = xr.DataArray(values, daily.data.coords, ("sample", *daily.data.dims), name="pr")
     return Series(data.transpose("time", ...), daily.axis.with_step(run.step), daily.present)
 
 
-def simulated(run: Simulation, samples: range) -> Any:
+def _make_values(run: Simulation) -> Any:
     """The values over (sample, time, ...); lazy if any input is."""
     if run.lazy:
-        return _simulate_lazily(run, samples)
-    size = 4 * len(samples) * run.rain.data.size * (run.rain.axis.step // run.step)
+        return _simulate_lazily(run)
+    size = 4 * len(run.samples) * run.rain.data.size * (run.rain.axis.step // run.step)
     if size > psutil.virtual_memory().total * 0.8:
         raise InputError(
             f"The result would take {size / 1e9:,.0f} GB, more than this machine's memory. Make "
             "the input lazy with .chunk(), or use extreme_change, which never holds the series."
         )
     return _simulate(
-        np.array(samples),
+        np.array(run.samples),
         run.tile(),
         run.seed,
         run.step,
@@ -109,7 +97,7 @@ def simulated(run: Simulation, samples: range) -> Any:
     )
 
 
-def _simulate_lazily(run: Simulation, samples: range) -> da.Array:
+def _simulate_lazily(run: Simulation) -> da.Array:
     per_day, days = 1440 // run.step, run.rain.axis.days
     shortest = days if run.halo is None else min(_CHUNK_DAYS, days)
     cells = cut_into_tiles(chunks_of(run.rain.data.data)[1:], _CHUNK_VALUES // (shortest * per_day))
@@ -127,7 +115,7 @@ def _simulate_lazily(run: Simulation, samples: range) -> da.Array:
     tiles = tiling.graph.array(
         "tiles", parts, (tuple(per_day * n for n in lengths), *cells), object
     )
-    numbers = da.from_array(np.array(samples), chunks=samples_per_chunk)
+    numbers = da.from_array(np.array(run.samples), chunks=samples_per_chunk)
     axes = tuple(range(tiles.ndim + 1))
     # Blockwise, so that the graph does not grow with the samples until it is run.
     return da.blockwise(

@@ -1,5 +1,6 @@
 """Fine rain without daily input: Poisson pulses, each spread by a cascade (Pohle et al. 2018)."""
 
+from dataclasses import replace
 from math import prod
 from numbers import Integral
 
@@ -7,12 +8,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.durations import Duration, format_duration
+from xcascade.cf.durations import format_duration
 from xcascade.cf.provenance import Provenance, is_synthetic
 from xcascade.cf.series import Series
 from xcascade.cf.time_axis import DAY, TimeAxis, day_number
 from xcascade.chunking.graph import chunks_of, cut_into_tiles, split_evenly
-from xcascade.disaggregation.simulation import Simulation, TileCells, Tiling, sample_range
+from xcascade.disaggregation.simulation import (
+    Simulation,
+    SimulationSettings,
+    TileCells,
+    Tiling,
+)
 from xcascade.errors import IncompleteDataWarning, InputError, warn
 from xcascade.generators.parameters import Stored, load_parameters
 from xcascade.generators.parametric.events import EventsGenerator
@@ -29,18 +35,16 @@ _STREAM = np.uint64(0x5EED_E7E2_75)
 
 def generate(
     params: Stored,
+    settings: SimulationSettings,
     *,
     years: int | tuple[int, int],
-    samples: int = 1,
-    seed: int = 0,
-    step: Duration | None = None,
     numeric_time: bool = False,
 ) -> xr.Dataset:
     """Lazy `pr` over sample, time and the cells of parameters of the ``"events"`` generator.
 
     A longer series begins with the shorter one. The rain has no seasons, and cells are independent.
     """
-    loaded, numbers = load_parameters(params), sample_range(samples)
+    loaded = load_parameters(params)
     if not isinstance(loaded.generator, EventsGenerator):
         raise InputError(
             f"The '{loaded.generator.name}' generator needs daily rain: use disaggregate. Only "
@@ -54,9 +58,8 @@ def generate(
     daily = xr.DataArray(unread, cells.coords, ("time", *cells.dims))
     provenance = Provenance("none (generated)", synthetic=is_synthetic(loaded.dataset.attrs))
     daily_series = Series(daily, axis, np.ones(axis.days, bool), provenance)
-    run = Simulation(
-        daily_series, None, loaded, seed=seed, step=step, max_distance=np.inf, coherent=False
-    )
+    settings = replace(settings, max_distance=np.inf, coherent=False)
+    run = Simulation(daily_series, None, loaded, settings)
     # Each cell takes its own parameters, even if another lies at the same place.
     run.sets = np.arange(cells.size).reshape(cells.shape)
     fine = axis.with_step(run.step)
@@ -66,9 +69,13 @@ def generate(
             f"of {format_duration(run.step)}. For more rain, raise samples or step."
         )
     result = xr.Dataset(
-        {"pr": (("sample", *daily.dims), _generate_lazily(run, numbers), run.rain_attrs)},
+        {"pr": (("sample", *daily.dims), _generate_lazily(run), run.rain_attrs)},
         {
-            "sample": ("sample", np.array(numbers, "i4"), {"long_name": "number of the sample"}),
+            "sample": (
+                "sample",
+                np.array(run.samples, "i4"),
+                {"long_name": "number of the sample"},
+            ),
             "time": fine.stamps(numeric=numeric_time),
         },
     )
@@ -92,7 +99,7 @@ def _build_day_axis(years: int | tuple[int, int]) -> TimeAxis:
     return TimeAxis(_CALENDAR, start, day_number(_CALENDAR, last, 12, 31) + 1 - start)
 
 
-def _generate_lazily(run: Simulation, samples: range) -> da.Array:
+def _generate_lazily(run: Simulation) -> da.Array:
     per_day, days = DAY // run.step, run.rain.axis.days
     # Every chunk walks through the pulses before it, so chunks are long rather than wide.
     length = max(split_evenly(days, _CHUNK_VALUES // per_day))
@@ -105,7 +112,7 @@ def _generate_lazily(run: Simulation, samples: range) -> da.Array:
     return da.blockwise(
         _generate,
         axes,
-        da.from_array(np.array(samples), chunks=samples_per_chunk),
+        da.from_array(np.array(run.samples), chunks=samples_per_chunk),
         axes[:1],
         da.arange(days, chunks=length),
         axes[1:2],

@@ -34,7 +34,13 @@ from xcascade.disaggregation.suitability import (
     warn_of_hours,
     warn_of_origin,
 )
-from xcascade.errors import DoubtfulResultWarning, IncompleteDataWarning, InputError, warn
+from xcascade.errors import (
+    DoubtfulResultWarning,
+    IncompleteDataWarning,
+    InputError,
+    check_flag,
+    warn,
+)
 from xcascade.generators.base import Arrays, Batch, Generator, NoiseField
 from xcascade.generators.parameter_format import REGION_CELLS, options_text
 from xcascade.generators.parameters import Parameters, checked_ranges, fitted_range, usable_sets
@@ -140,6 +146,31 @@ def sample_range(samples: int | range) -> range:
     return samples
 
 
+@dataclass(frozen=True, kw_only=True)
+class SimulationSettings:
+    """How fine rain is made of any input. It is checked on creation, before any work.
+
+    Attributes:
+        samples: How many independent series are made.
+        seed: The same seed gives the same bits.
+        step: Of the fine rain. None is the finest that the parameters make.
+        coherent: Whether rain is coherent in space. None is as the parameters were fitted.
+        max_distance: How far in km a cell may lie from its parameters.
+    """
+
+    samples: int | range = 1
+    seed: int = 0
+    step: Duration | None = None
+    coherent: bool | None = None
+    max_distance: float = 50.0
+
+    def __post_init__(self) -> None:
+        sample_range(self.samples)
+        checked_seed(self.seed)
+        if self.coherent is not None:
+            check_flag("coherent", self.coherent)
+
+
 def temperature_needed(
     series: Series, source: Source, given: Source | None, params: Parameters, hints: Hints
 ) -> Series | None:
@@ -215,24 +246,21 @@ class Simulation:
         rain: Series,
         temperature: Series | None,
         params: Parameters,
-        *,
-        seed: int,
-        step: Duration | None,
-        max_distance: float,
-        coherent: bool | None = None,
+        settings: SimulationSettings,
     ) -> None:
         self.rain: Series = rain
         self.temperature: Series | None = temperature
         self.params: Parameters = params
-        self.seed: int = checked_seed(seed)
+        self.seed: int = int(settings.seed)
+        self.samples: range = sample_range(settings.samples)
         self.generator: Generator[Any] = params.generator
-        self.step: int = checked_step(self.generator, step, rain.axis.step)
+        self.step: int = checked_step(self.generator, settings.step, rain.axis.step)
         self.halo: int | None = self.generator.halo(self.step)
-        self.match: CellMatch = match_parameters(params, rain.cells, max_distance)
+        self.match: CellMatch = match_parameters(params, rain.cells, settings.max_distance)
         self.ids = cell_ids(rain.cells)
         self.sets = self.match.index.variable.set_dims(dict(rain.cells.sizes)).values
         self.arrays = params.arrays()
-        self.coherent = params.coherent if coherent is None else bool(coherent)
+        self.coherent = params.coherent if settings.coherent is None else bool(settings.coherent)
         self._places: tuple[np.ndarray, ...] = ()
         if self.coherent:
             self.arrays |= params.ranges()
@@ -240,9 +268,8 @@ class Simulation:
         warn_of_origin(params, rain)
         warn_of_hours(self.generator.name, rain.axis.step)
         km = self.match.distance
-        warn_of_distance(
-            distance_between_points(params.cells, rain.cells) if km is None else km, max_distance
-        )
+        distance = distance_between_points(params.cells, rain.cells) if km is None else km
+        warn_of_distance(distance, settings.max_distance)
 
     @property
     def lazy(self) -> bool:

@@ -20,10 +20,6 @@ from xcascade.ensemble.labels import find_drivers, find_member_scenarios, member
 from xcascade.errors import DoubtfulResultWarning, InputError, warn
 
 CLASSES = ("no change or no robust change", "robust change", "conflicting signals")
-RANGE_HOLDS = (
-    "The range holds the change that one more climate run would show, so it covers both how the "
-    "models differ and the chance of the weather."
-)
 
 # IPCC AR6: the share of runs that must leave their 90 % range, and that must agree in sign.
 _SIGNIFICANT, _AGREEING, _AR6_CONFIDENCE = 0.66, 0.8, 0.9

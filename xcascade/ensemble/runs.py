@@ -1,5 +1,6 @@
 """`extreme_change` for every run of an ensemble, as one result."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,7 @@ from xcascade.cf.regions import open_regions
 from xcascade.cf.series import Hints
 from xcascade.cf.stamps import decode_stamps, place_stamps
 from xcascade.chunking.staging import share_disk_check
+from xcascade.disaggregation.simulation import SimulationSettings
 from xcascade.ensemble.agreement import summarize
 from xcascade.ensemble.joining import MemberResult, join_results
 from xcascade.ensemble.labels import describe_members, find_member_scenarios, member_dims, to_text
@@ -29,7 +31,8 @@ from xcascade.ensemble.members import (
 )
 from xcascade.ensemble.warming_levels import Periods, checked_periods, has_levels, years_of
 from xcascade.errors import AssumptionWarning, InputError, check_flag
-from xcascade.extremes.change import Span, has_enough_days
+from xcascade.extremes.change import Span, extreme_change, has_enough_days
+from xcascade.extremes.frequency import Frequency
 from xcascade.generators.parameters import Parameters, Stored, load_parameters
 from xcascade.io.common.read_options import ReadOptions, codes
 from xcascade.io.grids.catalog import Catalog
@@ -92,13 +95,18 @@ class EnsembleJob:
     params: Parameters
     periods: Mapping[str, Span | float]
     observations: Observations | None
+    settings: SimulationSettings
+    frequency: Frequency
+    hints: Hints
     options: Mapping[str, Any]
 
     @classmethod
     def from_arguments(cls, params: Stored, arguments: Mapping[str, Any]) -> "EnsembleJob":
         """Check the arguments of `ensemble_change`."""
-        options = dict(arguments)
+        options: dict[str, Any] = {"samples": 30, "confidence": 0.9, **arguments}
         observed, years = options.pop("observed", None), options.pop("observed_years", None)
+        for flag in ("trend", "step_factors"):
+            check_flag(flag, options.get(flag, False))
         reference = options["reference"]
         periods = checked_periods(reference, options.pop("periods"), options.get("min_years", 10))
         if options.get("regions") is not None:
@@ -112,20 +120,34 @@ class EnsembleJob:
             observations = Observations.of(pair[0], pair[1], years)
         elif years is not None:
             raise InputError("observed_years are those of observed=, which is not given.")
-        return cls(load_parameters(params), periods, observations, options)
+
+        def take(kind: Callable[..., Any]) -> dict[str, Any]:
+            return {k: options.pop(k) for k in inspect.signature(kind).parameters if k in options}
+
+        settings = SimulationSettings(**take(SimulationSettings))
+        frequency = Frequency.of(**take(Frequency.of))
+        hints = Hints(**take(Hints))
+        parameters = load_parameters(params)
+        return cls(parameters, periods, observations, settings, frequency, hints, options)
 
     def compute_change(
         self, rain: Source, temperature: Source | None, spans: Mapping[str, Any]
     ) -> xr.Dataset:
         """`extreme_change` of some runs, after their bias is removed if there are observations."""
-        options = {**self.options, "periods": spans, "temperature": temperature}
+        hints = self.hints
         if self.observations:
-            hints = Hints(**{k: options.pop(k) for k in Hints.__annotations__ if k in options})
             source = rain if temperature is None else temperature
-            reach = options.get("max_distance", 50.0)
-            rain = without_bias(rain, source, self.observations, reach, hints)
-            options["temperature"] = None
-        return rain.cascade.extreme_change(self.params.dataset, **options)
+            rain = without_bias(rain, source, self.observations, self.settings.max_distance, hints)
+            temperature, hints = None, Hints()
+        options = {**self.options, "periods": spans, "temperature": temperature}
+        return extreme_change(
+            rain,
+            self.params.dataset,
+            self.settings,
+            frequency=self.frequency,
+            hints=hints,
+            **options,
+        )
 
 
 def change_of_selection(

@@ -17,7 +17,6 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import List, TaskRef
 
-from xcascade.cf.durations import Duration
 from xcascade.cf.find import Source, coordinate_role, find_rain, find_time, temperature_kinds
 from xcascade.cf.grid import grid_mapping
 from xcascade.cf.regions import Regions, RegionSource, locate_regions
@@ -26,9 +25,9 @@ from xcascade.cf.time_axis import DAY
 from xcascade.chunking.graph import Chunks, Index, chunks_of, cut_into_tiles, iterate_blocks
 from xcascade.disaggregation.simulation import (
     Simulation,
+    SimulationSettings,
     Tile,
     Tiling,
-    sample_range,
     temperature_needed,
 )
 from xcascade.errors import DoubtfulResultWarning, IncompleteDataWarning, InputError, warn
@@ -89,25 +88,21 @@ class _ChangePlan:
 def extreme_change(
     source: Source,
     params: Stored,
+    settings: SimulationSettings,
     *,
     reference: Span,
     periods: Mapping[str, Span],
     frequency: Frequency,
-    samples: int = 30,
-    seed: int = 0,
-    step: Duration | None = None,
     temperature: Source | None = None,
-    max_distance: float = 50.0,
     min_years: float = 10,
     trend: bool = False,
     radius: float | None = None,
     regions: RegionSource | None = None,
-    coherent: bool | None = None,
     hints: Hints = NO_HINTS,
 ) -> xr.Dataset:
     """The depths of each period and their change. The accessor's method explains the arguments."""
     spans = checked_spans(reference, periods, min_years)
-    parameters, sample_numbers = load_parameters(params), sample_range(samples)
+    parameters = load_parameters(params)
     located = shares = None
     if regions is not None:
         if radius is not None:
@@ -125,20 +120,12 @@ def extreme_change(
             "trend=True fits the extremes against the run's warming, but the data has no "
             "temperature. Add it to the Dataset, pass temperature=, or leave out trend=True."
         )
-    run = Simulation(
-        warn_of_outlying_days(rain),
-        daily_temperature,
-        parameters,
-        seed=seed,
-        step=step,
-        max_distance=max_distance,
-        coherent=coherent,
-    )
+    run = Simulation(warn_of_outlying_days(rain), daily_temperature, parameters, settings)
     frequency.in_steps(run.step)  # refuses durations that do not fit the step
     for (label, _), period_days in zip(spans, days, strict=True):
         run.warn_of_days_without_temperature(slice(*period_days), f" of {label}")
 
-    plan = _ChangePlan(frequency, days, sample_numbers, min_years, trend, radius, shares)
+    plan = _ChangePlan(frequency, days, run.samples, min_years, trend, radius, shares)
     coords = frequency.coords() | _period_coords(list(periods), [span for _, span in spans[1:]])
     if trend:
         years = rain.axis.with_step(DAY).dates()[0]
@@ -148,7 +135,7 @@ def extreme_change(
         _compute_variables(run, plan, coords),
         "Change of extreme rain",
         reference="{}-{}".format(*spans[0][1]),
-        samples=len(sample_numbers),
+        samples=len(run.samples),
         step=run.step,
         trend="yes" if trend else None,
         radius=None if radius is None else float(radius),

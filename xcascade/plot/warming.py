@@ -50,7 +50,7 @@ _PREDICTOR_NAMES = {"tas": "mean", "tasmin": "minimum", "tasmax": "maximum"}
 
 
 @dataclass(frozen=True)
-class _WetDays:
+class _WetDaysByTemperature:
     """The complete wet days of a record that have a temperature, in classes of temperature."""
 
     daily: xr.Dataset  # rain and temperature of all days, as a generator takes them
@@ -150,7 +150,7 @@ def _choose_step(fit: Parameters, record_step: int, minutes: int) -> int:
     return min(steps, key=lambda step: abs(step - record_step))
 
 
-def _sort_wet_days(rain: Series, temperature: Series) -> _WetDays:
+def _sort_wet_days(rain: Series, temperature: Series) -> _WetDaysByTemperature:
     axis, predictor = rain.axis.with_step(DAY), str(temperature.data.name)
     totals = rain.data.values.reshape(axis.days, -1, *rain.cells.shape).sum(axis=1)
     degrees = temperature.data.values
@@ -170,11 +170,16 @@ def _sort_wet_days(rain: Series, temperature: Series) -> _WetDays:
             f"The record has {numbers.size} wet days with a temperature, which fill fewer than two "
             f"classes of {_CLASS_WIDTH:g} K with {_FEWEST_DAYS} days. Give a longer record."
         )
-    return _WetDays(daily, predictor, is_wet.reshape(axis.days, -1), classes)
+    return _WetDaysByTemperature(daily, predictor, is_wet.reshape(axis.days, -1), classes)
 
 
 def _simulate_peaks(
-    wet_days: _WetDays, fit: Parameters, warming: float, step: int, minutes: int, seeds: list[int]
+    wet_days: _WetDaysByTemperature,
+    fit: Parameters,
+    warming: float,
+    step: int,
+    minutes: int,
+    seeds: list[int],
 ) -> np.ndarray:
     """The percentile of the peaks over (sample, class), with all days `warming` K warmer."""
     daily = wet_days.daily.copy()
@@ -193,7 +198,7 @@ def _simulate_peaks(
     return np.array(curves)
 
 
-def _find_warm_limit(wet_days: _WetDays, fits: Sequence[Parameters]) -> float:
+def _find_warm_limit(wet_days: _WetDaysByTemperature, fits: Sequence[Parameters]) -> float:
     """The temperature that 99 % of the fit's wet days stay under; else that of the record's."""
     limits = np.concatenate([fit.dataset["warm_limit"].values.ravel() for fit in fits])
     if np.isnan(limits).all():

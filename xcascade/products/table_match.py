@@ -25,7 +25,7 @@ from xcascade.cf.find import Source
 from xcascade.cf.provenance import append_history, describe_parameters, is_synthetic, mark_attrs
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
 from xcascade.cf.time_axis import DAY
-from xcascade.disaggregation.simulation import Simulation, temperature_needed
+from xcascade.disaggregation.simulation import Simulation, SimulationSettings, temperature_needed
 from xcascade.disaggregation.suitability import valid_area
 from xcascade.errors import (
     AssumptionWarning,
@@ -99,9 +99,7 @@ def match_table(
             kind=UnsuitableParametersWarning,
         )
     daily_temperature = daily_temperature and _load(daily_temperature)
-    run = Simulation(
-        series, daily_temperature, loaded, seed=0, step=None, max_distance=50.0, coherent=False
-    )
+    run = Simulation(series, daily_temperature, loaded, SimulationSettings(coherent=False))
     official = read_present_depths(table, series.cells)
     official = official.assign_attrs(windows=_settle_windows(official, windows))
     if official.attrs.get("method") in ("gumbel", "gev"):

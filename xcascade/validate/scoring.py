@@ -20,11 +20,12 @@ from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.series import NO_HINTS, Hints, Series, label_result, normalise_rain
 from xcascade.cf.time_axis import DAY
 from xcascade.disaggregation.fit import Pool
-from xcascade.disaggregation.simulation import sample_range
+from xcascade.disaggregation.simulation import SimulationSettings, sample_range
 from xcascade.errors import AssumptionWarning, IncompleteDataWarning, InputError, warn
 from xcascade.extremes.frequency import Durations, Frequency, ReturnPeriods
 from xcascade.generators.base import check_choice
 from xcascade.prepare.daily_temperature import temperature_for
+from xcascade.prepare.days import sum_to_days
 from xcascade.resample.network import check_wet_threshold
 from xcascade.validate import point_measures, spatial_measures
 from xcascade.validate.point_measures import ComparedRecord, Measures, Supply
@@ -34,7 +35,6 @@ from xcascade.validate.trials import (
     add_sample_dim,
     align_simulated,
     label_generators,
-    sum_to_days,
 )
 
 # A group of measures is a function that gives labelled arrays over sample and cells.
@@ -109,8 +109,7 @@ def validate(
             label_generators(generator),
             pool,
             coherent,
-            sample_range(samples),
-            seed,
+            SimulationSettings(samples=samples, seed=seed),
         )
         step, about = trials.choose_step(step), _describe_trials(trials, in_sample)
     else:
@@ -259,8 +258,8 @@ def _describe_trials(trials: GeneratorTrials, in_sample: bool) -> dict[str, Any]
     }
     return {
         "split": "in sample" if in_sample else "odd and even years",
-        "samples": len(trials.samples),
-        "xcascade_seed": trials.seed,
+        "samples": len(sample_range(trials.settings.samples)),
+        "xcascade_seed": trials.settings.seed,
         "xcascade_options": json.dumps(options, default=lambda value: value.item()),
         "pool": None if trials.pool in (None, False) else str(trials.pool),
         "coherent": "yes" if trials.coherent else "no",

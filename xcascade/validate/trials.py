@@ -17,11 +17,10 @@ from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.find import Source
 from xcascade.cf.grid import great_circle_km, lat_lon, unit_vectors
 from xcascade.cf.series import Hints, Series, normalise_rain
-from xcascade.cf.time_axis import DAY
 from xcascade.chunking.graph import Chunks, rechunk
 from xcascade.disaggregation.disaggregate import disaggregate_series
 from xcascade.disaggregation.fit import Pool, fit_series
-from xcascade.disaggregation.simulation import Simulation
+from xcascade.disaggregation.simulation import Simulation, SimulationSettings
 from xcascade.errors import InputError
 from xcascade.generators import parameters, resolve
 from xcascade.generators.base import Options
@@ -36,23 +35,6 @@ _SAME_PLACE = 0.05  # km
 
 def _to_day_chunks(values: da.Array, per_day: int) -> tuple[tuple[int, ...], ...]:
     return tuple(size // per_day for size in values.chunks[0]), *values.chunks[1:]
-
-
-def sum_to_days(fine: Series) -> Series:
-    """The amount of each day; NaN if a step is missing."""
-    values, per_day = fine.data.data, fine.axis.steps_per_day
-    if fine.lazy:
-        chunks = _to_day_chunks(values, per_day)
-        sums = values.map_blocks(_sum_block, per_day, chunks=chunks, meta=meta_from_array(values))
-    else:
-        sums = _sum_block(values, per_day)
-    data = xr.DataArray(sums, fine.data.coords, fine.data.dims, name=fine.data.name)
-    return replace(fine, data=data, axis=fine.axis.with_step(DAY))
-
-
-def _sum_block(block: np.ndarray, per_day: int) -> np.ndarray:
-    days = block.reshape(-1, per_day, *block.shape[1:])
-    return days.sum(axis=1, dtype=np.float64).astype(np.float32)
 
 
 def keep_days(fine: Series, keep: Any) -> Series:
@@ -122,8 +104,7 @@ class GeneratorTrials:
     generators: dict[str, Options]
     pool: Pool
     coherent: bool
-    samples: range
-    seed: int
+    settings: SimulationSettings
 
     def choose_step(self, wanted: Duration | None) -> int:
         """The finest step that the record can be summed to and that every generator makes."""
@@ -182,10 +163,8 @@ class GeneratorTrials:
             # Lazy even for input in memory, so that only a few samples are held at a time.
             daily = self.daily.with_values(rechunk(self.daily.data.data, chunks))
             temperature = self.temperature if params.generator.predictor else None
-            run = Simulation(
-                daily, temperature, params, seed=self.seed, step=step, max_distance=50.0
-            )
-            return disaggregate_series(run, self.samples)
+            settings = replace(self.settings, step=step)
+            return disaggregate_series(Simulation(daily, temperature, params, settings))
 
         return supply
 

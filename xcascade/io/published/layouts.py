@@ -6,9 +6,9 @@ A file may hold titles, notes and several tables. A table has one of three layou
 - turned: a row for each return period, and a column for each duration;
 - long: a row for each value, with a column of durations and one of return periods.
 
-Columns may stand in any order. Each table is brought into one form, `_Table`, and from there into
-a list of `Entry`. A row of depths that cannot be placed is refused: it is never dropped, and never
-taken for a header.
+Columns may stand in any order. Each table is brought into one form, `_DepthTable`, and from there
+into a list of `Entry`. A row of depths that cannot be placed is refused: it is never dropped, and
+never taken for a header.
 """
 
 import csv
@@ -74,7 +74,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Table:
+class _DepthTable:
     """One table with durations down. Its text is in lower case."""
 
     names: list[str]  # the heading of each column, joined from all of its rows
@@ -108,7 +108,7 @@ def _split_at_spaces(line: str) -> list[str]:
 def read_rows(rows: Rows, label: str) -> list[Entry]:
     """The values of all tables among the rows, but for those of future scenarios."""
     rows = _tidy(rows, label)
-    tables: list[tuple[list[str], _Table]] = []  # each with the lines above it
+    tables: list[tuple[list[str], _DepthTable]] = []  # each with the lines above it
     at = end = 0
     while at < len(rows):
         if found := _find_table(rows, at, end, label):
@@ -196,7 +196,7 @@ def _is_further_rarity(row: list[str]) -> bool:
     return len(words) == 1 and _names_rarity(words[0]) and not DURATION.search(words[0])
 
 
-def _find_table(rows: Rows, at: int, free: int, label: str) -> tuple[_Table, int] | None:
+def _find_table(rows: Rows, at: int, free: int, label: str) -> tuple[_DepthTable, int] | None:
     """The table whose header is row `at`, and the row after its last.
 
     Rows before `free` belong to an earlier table.
@@ -240,7 +240,7 @@ def _find_table(rows: Rows, at: int, free: int, label: str) -> tuple[_Table, int
     for row in (header, *(row for row in rows[at + 1 : first] if not _is_wordy(row))):
         if all(written := [read_period(row[n]) for n in period_columns]):
             periods[row[corner]] = list(filter(None, written))
-    table = _Table(names, duration_columns, period_columns, periods, body)
+    table = _DepthTable(names, duration_columns, period_columns, periods, body)
     _check_wide_table(table, header, label)
     return table, last
 
@@ -301,7 +301,7 @@ def _is_data_row(
     return bool(ratios.size > 1 and 0 < ratios.max() < 1.25 * ratios.min())
 
 
-def _check_wide_table(table: _Table, header: list[str], label: str) -> None:
+def _check_wide_table(table: _DepthTable, header: list[str], label: str) -> None:
     corner = table.names[table.duration_columns[0]]
     if PERIOD.search(corner) and not DURATION.search(corner):
         raise InputError(
@@ -318,7 +318,7 @@ def _check_wide_table(table: _Table, header: list[str], label: str) -> None:
             raise InputError(f"The rows of {label} differ in length from its header. {LAYOUT}")
 
 
-def _find_turned_table(rows: Rows, at: int, first: int) -> tuple[_Table, int] | None:
+def _find_turned_table(rows: Rows, at: int, first: int) -> tuple[_DepthTable, int] | None:
     """`_find_table` for a header of durations with their units, and a body from row `first`."""
     header = rows[at]
     across = [n for n, cell in enumerate(header) if _has_time_unit(cell)]
@@ -336,12 +336,12 @@ def _find_turned_table(rows: Rows, at: int, first: int) -> tuple[_Table, int] | 
     corner = " ".join([header[down[0]], *_join_cells(rows[at + 1 : first])])
     names = [corner, *(row[down[0]] for row in body)]
     turned = [[row[n] for row in (header, *body)] for n in across]
-    return _Table(names, [0], list(range(1, len(names))), periods, turned), last
+    return _DepthTable(names, [0], list(range(1, len(names))), periods, turned), last
 
 
 def _read_long_table(
     names: list[str], duration_columns: list[int], body: Rows, label: str
-) -> _Table | None:
+) -> _DepthTable | None:
     others = [n for n, name in enumerate(names) if name and n not in duration_columns]
     down = [n for n in others if PERIOD.search(names[n]) and not _OTHER_QUANTITY.search(names[n])]
     if not down:
@@ -362,10 +362,10 @@ def _read_long_table(
         values = named
     elif not values and len(free) == 1:
         values = free
-    return _Table(names, duration_columns, values, periods, body, is_long=True)
+    return _DepthTable(names, duration_columns, values, periods, body, is_long=True)
 
 
-def _list_entries(table: _Table, titles: list[list[str]], label: str) -> Iterator[Entry]:
+def _list_entries(table: _DepthTable, titles: list[list[str]], label: str) -> Iterator[Entry]:
     """The values of a table. `titles` are the lines that may describe it, the nearest first."""
     names, caption = table.names, " ".join(titles[0][-1:])
     minutes = _read_minutes(table, titles, label)
@@ -414,7 +414,7 @@ def _scale_to_mm(units: str, minutes: int) -> float:
     return conversion.scale if conversion else 1.0
 
 
-def _read_minutes(table: _Table, titles: list[list[str]], label: str) -> list[int]:
+def _read_minutes(table: _DepthTable, titles: list[list[str]], label: str) -> list[int]:
     """Each row's duration. Its unit is in the cell, else in the heading, else in a title."""
     words = re.findall(
         r"(?:durations?|dauer\w*)(?: d)?(?: are| is)?(?: given)?(?: in |:? ?[(\[]|: )(?:in )?(\w+)",

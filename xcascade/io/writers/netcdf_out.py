@@ -89,7 +89,7 @@ def _describe_axes(
     crs, scale = read_projection(y, x, mapping)
     if crs.is_projected:
         names = "projection_y_coordinate", "projection_x_coordinate"
-        units = {1: "m", 1000: "km"}.get(scale * crs.axis_info[0].unit_conversion_factor)
+        units = {1.0: "m", 1000.0: "km"}.get(scale * crs.axis_info[0].unit_conversion_factor)
     elif crs.is_derived:
         names, units = ("grid_latitude", "grid_longitude"), "degrees"
         # CORDEX gives no shape of the Earth, and without one GDAL ignores the rotated pole.

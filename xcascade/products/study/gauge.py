@@ -20,6 +20,7 @@ from xcascade.cf.series import Hints, Series, normalise_rain, rain_attrs
 from xcascade.cf.time_axis import DAY
 from xcascade.disaggregation.disaggregate import disaggregate
 from xcascade.disaggregation.fit import fit
+from xcascade.disaggregation.simulation import SimulationSettings
 from xcascade.errors import (
     DoubtfulResultWarning,
     FaultyRecordWarning,
@@ -367,8 +368,8 @@ class Route:
         """Split the gauge's `record`. It is lazy, so that only a few samples are held at a time."""
         has_predictor = load_parameters(params).generator.predictor is not None
         temperature = gauge.label_temperature() if has_predictor else None
-        options: dict[str, Any] = {"step": self.step, "samples": samples, "seed": seed}
-        return disaggregate(record.chunk(), params, temperature=temperature, **options)
+        settings = SimulationSettings(samples=samples, seed=seed, step=self.step)
+        return disaggregate(record.chunk(), params, settings, temperature=temperature)
 
 
 def choose_route(
@@ -498,12 +499,10 @@ class GaugeWeather:
             levels = extreme_change(
                 stacked,
                 params,
+                SimulationSettings(samples=samples, seed=self.seed, step=self.step),
                 reference=self.span,
                 periods={"all": self.span},
                 frequency=Frequency.of(labels["duration"], labels["return_period"]),
-                samples=samples,
-                seed=self.seed,
-                step=self.step,
                 min_years=0,
             )
         levels = levels.isel(period=0).reset_coords(drop=True).drop_vars("scenario")

@@ -9,7 +9,7 @@ import unicodedata
 from dataclasses import dataclass, replace
 from itertools import product
 from math import lcm
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,7 @@ from xcascade.cf.durations import format_duration
 from xcascade.cf.time_axis import DAY
 from xcascade.disaggregation.disaggregate import disaggregate
 from xcascade.disaggregation.fit import fit
+from xcascade.disaggregation.simulation import SimulationSettings
 from xcascade.errors import DoubtfulResultWarning, IncompleteDataWarning, InputError, warn
 from xcascade.extremes.frequency import Frequency
 from xcascade.extremes.levels import return_levels
@@ -255,12 +256,16 @@ class SeriesCascade:
 
         Without `finish`, it stays in the steps of the first cascade.
         """
-        options: dict[str, Any] = {"samples": range(sample, sample + 1), "seed": self.weather.seed}
+        settings = SimulationSettings(samples=range(sample, sample + 1), seed=self.weather.seed)
         with ignore_input_warnings():
-            rain = disaggregate(days, self.params, step=self.weather.step, **options)
+            rain = disaggregate(days, self.params, replace(settings, step=self.weather.step))
             if finish and self.finer_params is not None:
-                options |= {"temperature": days.drop_vars("pr"), "step": self.step}
-                rain = disaggregate(rain.squeeze("sample", drop=True), self.finer_params, **options)
+                rain = disaggregate(
+                    rain.squeeze("sample", drop=True),
+                    self.finer_params,
+                    replace(settings, step=self.step),
+                    temperature=days.drop_vars("pr"),
+                )
         return rain.squeeze("sample")
 
 
