@@ -110,7 +110,7 @@ def compare(other: Path, jobs: list[str], turns: int, folder: Path) -> None:
                 seconds = [(theirs(job), ours(job)) for _ in range(turns + 1)][1:]
                 seconds.sort(key=lambda pair: pair[0] / pair[1])
                 before, now = seconds[(turns - 1) // 2]
-                print(*(f"{a / b:.2f}" for a, b in seconds), file=sys.stderr)
+                print("Ratios:", *(f"{a / b:.2f}" for a, b in seconds), file=sys.stderr)
             unit, scale = "s", 1.0
             if job == "radar":
                 unit, scale = "plain reads", min(ours("read") for _ in range(turns))

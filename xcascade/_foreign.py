@@ -58,7 +58,7 @@ def jit_with_light_calls(function: Callable[..., Any], **options: Any) -> Any:
 
     entry_pipeline, callee_pipeline, kernel_type = _compiler_classes()
     entry = numba.njit(function, pipeline_class=entry_pipeline, **options)
-    entry._callee = numba.njit(function, pipeline_class=callee_pipeline, **options)
+    entry._callee = numba.njit(function, pipeline_class=callee_pipeline, **options)  # type: ignore
     entry.__class__ = kernel_type
     return entry
 
@@ -103,10 +103,10 @@ def _compiler_classes() -> tuple[type, type, type]:
     class Kernel(CPUDispatcher):
         @functools.cached_property
         def _numba_type_(self) -> Any:
-            return _type_of_callee(self._callee)
+            return _type_of_callee(self._callee)  # type: ignore[attr-defined]
 
-        def __reduce__(self) -> str:
-            return self.__qualname__
+        def __reduce__(self) -> str:  # type: ignore[override]
+            return self.__qualname__  # type: ignore[attr-defined]
 
     return EntryPipeline, CalleePipeline, Kernel
 

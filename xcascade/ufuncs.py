@@ -357,7 +357,8 @@ def _line_up(arguments: dict[str, _Argument]) -> tuple[list[Any], _Labels | None
     dims = tuple(dict.fromkeys(dim for a in named for dim in a.values.dims if dim != a.core))
     if both := {argument.core for argument in named} & set(dims):
         raise InputError(f"'{both.pop()}' is the time of one argument, but not of another.")
-    arrays, coords, all_named = [], {}, bool(named)
+    arrays, all_named = [], bool(named)
+    coords: dict[Hashable, xr.Variable] = {}
     for values, core in arguments.values():
         if isinstance(values, xr.DataArray):
             coords |= {n: c for n, c in values.coords.variables.items() if core not in c.dims}
@@ -393,7 +394,7 @@ def _run(
         return function(*arrays)
     import dask.array
 
-    meta = np.empty(0, dtype)
+    meta: np.ndarray = np.empty(0, dtype)
     return dask.array.apply_gufunc(
         function, signature, *arrays, output_sizes=sizes, meta=meta, allow_rechunk=True
     )

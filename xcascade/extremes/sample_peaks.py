@@ -36,12 +36,16 @@ from xcascade.kernels.peaks.selection import WINDOWS, Peaks, allocate_peaks, pea
 _TRIES = (0.89, 0.78, 0.6, 0.4, 0.0)
 # The smallest peak is about in proportion to a high quantile of amount ** 0.7 * exp(rate * °C).
 # Which of these rates fits best depends on the parameters and the duration.
-_POWER, _RATES = 0.7, np.float32([[0], [0.04], [0.08]])
+_POWER, _RATES = 0.7, np.array([[0], [0.04], [0.08]], np.float32)
+# Before any cell is known, it is taken as 0.75 (duration / day) ** 0.3 of a heavy day's amount.
+_FIRST_SHARE, _DURATION_POWER = 0.75, 0.3
 # Relative errors of the guess: one that _TRIES allow for, one that is assumed at first, and one
 # above which so many samples try the guess before the others do.
 _USUAL_ERROR, _FIRST_ERROR, _LARGE_ERROR, _SCOUTS = 0.03, 0.09, 0.08, 2
 # Covers the rounding of float32 sums and splits.
 _MARGIN = 1 - 1e-4
+# Cells whose days are turned into series at once. They share their cache lines.
+_CELLS_AT_ONCE = 16
 # Days of all samples that are refined at once.
 _BATCH_DAYS = 65536
 
@@ -80,10 +84,11 @@ class _Cell(NamedTuple):
 class _PeakGuess:
     """Guesses a cell's smallest wanted peaks from its days, and learns from cell to cell."""
 
-    def __init__(self, durations: int) -> None:
+    def __init__(self, minutes: np.ndarray) -> None:
+        self._first_shares = _FIRST_SHARE * (minutes / 1440) ** _DURATION_POWER
         # Over (rate, duration), in logarithms: peaks less `measure`, and the squared errors.
         self._offsets: np.ndarray | None = None
-        self._squares = np.full((len(_RATES), durations), _FIRST_ERROR**2)
+        self._squares = np.full((len(_RATES), minutes.size), _FIRST_ERROR**2)
 
     @staticmethod
     def measure(days: Days, wanted: int) -> np.ndarray:
@@ -96,11 +101,11 @@ class _PeakGuess:
         return np.partition(scores, rank)[:, rank, None] if days.amount.size else _RATES * np.nan
 
     def guess(self, measure: np.ndarray) -> tuple[np.ndarray, float]:
-        """A cautious guess in mm for each duration, or zeros, and its largest relative error."""
+        """A cautious guess in mm for each duration, and its largest relative error."""
         best = self._squares.argmin(axis=0), np.arange(self._squares.shape[1])
         errors = np.sqrt(self._squares[best])
         if self._offsets is None or np.isnan(measure[0, 0]):
-            return np.zeros(errors.size), np.inf
+            return np.fmax(np.exp(measure[0] / _POWER) * self._first_shares, 0), np.inf
         caution = 1.5 * np.maximum(errors - _USUAL_ERROR, 0)
         return np.exp((measure + self._offsets)[best] - caution), errors.max()
 
@@ -125,7 +130,8 @@ class PeakFinder:
         self.per_day = 1440 // task.step
         self._work = Workspace()
         self._samples = np.array(task.samples)
-        self._guess = _PeakGuess(self.search.widths.size)
+        self._guess = _PeakGuess(self.search.widths * task.step)
+        self._block: tuple[int, list[np.ndarray]] = -1, []
         self._levels: list[_PruneLevel] | None = None
         # Days from one sample to the next. An even number keeps the parity of every box.
         self._length = len(tile.rain) + SPACER + (len(tile.rain) + SPACER) % 2
@@ -147,7 +153,11 @@ class PeakFinder:
 
     def _prepare(self, cell: int) -> _Cell:
         tile, seed = self.tile, self.task.seed
-        rain, temperature = (daily[None, :, cell].copy() for daily in (tile.rain, tile.temperature))
+        first = cell - cell % _CELLS_AT_ONCE
+        if self._block[0] != first:
+            block = np.s_[:, first : first + _CELLS_AT_ONCE]
+            self._block = first, [a[block].copy().T.copy() for a in (tile.rain, tile.temperature)]
+        rain, temperature = (series[None, cell - first] for series in self._block[1])
         if self._near_season is not None:
             rain[0, ~self._near_season[: rain.size]] = 0
         sets, keys = tile.cells.sets[[cell]], series_keys(seed, tile.cells.ids[cell], self._samples)
@@ -202,8 +212,8 @@ class PeakFinder:
 
         # A guess that is too high costs a second run, so a doubtful one is tried on few samples.
         (expected, error), scouts = self._guess.guess(measure), 0
-        if not expected.all() or (error > _LARGE_ERROR and samples.size > 3 * _SCOUTS):
-            scouts = _SCOUTS if expected.all() else 1
+        if error == np.inf or (error > _LARGE_ERROR and samples.size > 3 * _SCOUTS):
+            scouts = 1 if error == np.inf else _SCOUTS
             search(samples[:scouts], expected)
             expected = np.fmax(smallest[:scouts].mean(axis=0), 0)
         search(samples[scouts:], expected)

@@ -43,7 +43,7 @@ def _read_code(path: Path, root: Path) -> tuple[str, frozenset[Path]]:
     for node in (tree, *tree.body):
         documented = isinstance(node, ast.Module | ast.FunctionDef | ast.ClassDef)
         if documented and ast.get_docstring(node, clean=False) is not None:
-            del node.body[0]
+            del node.body[0]  # type: ignore[attr-defined]
     return ast.dump(tree), frozenset(_find_imports(tree, path, root))
 
 
@@ -69,11 +69,11 @@ def kernel(function: _F) -> _F:
     try:
         compiled = jit_with_light_calls(function, **options)
     except (ImportError, AttributeError, TypeError):  # Numba has changed, or is switched off.
-        compiled = numba.njit(function, **options)
+        compiled = numba.njit(function, **options)  # type: ignore[call-overload]
     try:
         code = _fingerprint(Path(function.__code__.co_filename), function.__module__)
         cache_by_stamp(compiled, f"{sys.version}{numba.__version__}{code}")
     except (RuntimeError, OSError, AttributeError):
         # No writable folder, or Numba has changed. Its own cache could run stale code, so none.
-        compiled = numba.njit(function, **options)
+        compiled = numba.njit(function, **options)  # type: ignore[call-overload]
     return cast(_F, compiled)
