@@ -13,7 +13,6 @@ import numpy as np
 from xcascade.kernels.boxes.lists import Boxes
 from xcascade.kernels.jit import kernel
 from xcascade.kernels.vector.lanes import Array, Group, Lanes, in_lanes
-from xcascade.kernels.vector.operations import aligned_words
 
 # The most boxes in a group, which a byte must count. Wider bounds cost more than they save.
 WIDEST_SPAN = 32
@@ -43,8 +42,8 @@ def _mark_groups(
     place: np.ndarray, volume: np.ndarray, spans: np.ndarray, limits: np.ndarray, out: np.ndarray
 ) -> None:
     """For each box, the members of the longest group that it starts and that reaches its limit."""
-    total = aligned_words(_PIECE).view(np.float32)
-    members, longest = aligned_words(_PIECE).view(np.int32), aligned_words(_PIECE).view(np.int32)
+    total = np.empty(_PIECE, np.float32)
+    members, longest = np.empty(_PIECE, np.int32), np.empty(_PIECE, np.int32)
     for start in range(0, place.size, _PIECE):
         here, volumes = place[start : start + _PIECE], volume[start : start + _PIECE]
         single_limit = np.float32(np.inf)

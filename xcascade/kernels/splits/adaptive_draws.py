@@ -70,7 +70,6 @@ from xcascade.kernels.vector.lanes import (
     in_padded_lanes,
 )
 from xcascade.kernels.vector.operations import (
-    aligned_words,
     dot_products,
     outcomes,
     put_parts,
@@ -180,10 +179,7 @@ def split(
     counts for the boxes beside it, but it is not split and leaves no parts.
     """
     size, parts = boxes.place.size, level.parts
-    sheet, words = (
-        aligned_words(_PARTS + MOST_PARTS * PIECE).view(np.float32),
-        aligned_words(_WORDS),
-    )
+    sheet, words = np.zeros(_PARTS + MOST_PARTS * PIECE, np.float32), np.zeros(_WORDS, np.uint32)
     parity = _parities(boxes, days.shift, 1440 // level.minutes)
     volumes = out.volume[: size * parts]  # over (box, part), dry parts included
     for i in range(volumes.size):

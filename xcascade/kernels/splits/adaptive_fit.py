@@ -51,7 +51,6 @@ from xcascade.kernels.splits.adaptive_terms import (
 from xcascade.kernels.vector.operations import (
     OUTCOMES,
     add_outer_product,
-    aligned_words,
     count_ones,
 )
 
@@ -103,8 +102,7 @@ def add_observed_splits(
     Each box counts twice: as if it were split before its neighbours, and as if after them.
     """
     parts, scale = level.parts, volume_scale(level)
-    sheet = aligned_words(_COUNTS + MOST_PARTS * PIECE).view(np.float32)
-    values = aligned_words(2 * PIECE).view(np.float64)
+    sheet, values = np.zeros(_COUNTS + MOST_PARTS * PIECE, np.float32), np.empty(PIECE)
     at = 0
     while at < boxes.day.size:
         at, count, row = _take_observed(boxes, volumes, days, level, at, sheet)

@@ -158,17 +158,6 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     )
 
 
-@kernel
-def aligned_words(size: int) -> np.ndarray:
-    """For use inside kernels: uint32 zeros that start on a cache line.
-
-    Numba aligns arrays to half a line. With AVX-512, loops over those can take 40 % longer.
-    """
-    room = np.zeros(size + _CACHE_LINE // 4, np.uint32)
-    first = -np.int64(room.ctypes.data) % _CACHE_LINE // 4
-    return room[first : first + size]
-
-
 def lower_edges(probabilities: np.ndarray) -> np.ndarray:
     """Cumulative probabilities as rows for `outcome`, which draws by inverse transform sampling.
 
