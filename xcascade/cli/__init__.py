@@ -17,21 +17,22 @@ from xcascade._version import __version__
 from xcascade.cli.inputs import with_groups_spread
 from xcascade.errors import InputError, InputWarning
 
-# The command `name` is the function `name` in `commands/name.py`.
-_COMMANDS = (
-    "demo",
-    "design",
-    "inspect",
-    "fit",
-    "validate",
-    "disaggregate",
-    "levels",
-    "change",
-    "catalog",
-    "ensemble",
-    "table",
-    "export",
-)
+# Each command, in the order of the help, and the file of `commands/` that has its function.
+_COMMANDS = {
+    "demo": "demo",
+    "design": "design",
+    "inspect": "files",
+    "fit": "cascade",
+    "validate": "validate",
+    "disaggregate": "cascade",
+    "levels": "depths",
+    "change": "change",
+    "catalog": "files",
+    "ensemble": "change",
+    "table": "depths",
+    "export": "files",
+}
+
 # Such as units=, stamp='end' or overwrite=True; not within a quoted name, a path or a flag's value.
 _KEYWORD = re.compile(
     r"(?<![^\s(])(?<!--option )(?<!--select )(?<!--read-option )([a-z_]+)="
@@ -65,8 +66,8 @@ def _app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     app.callback()(_top)
-    for name in _COMMANDS:
-        command = getattr(import_module(f"{__name__}.commands.{name}"), name)
+    for name, file in _COMMANDS.items():
+        command = getattr(import_module(f"{__name__}.commands.{file}"), name)
         app.command()(with_groups_spread(command))
     return app
 

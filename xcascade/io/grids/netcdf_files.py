@@ -30,7 +30,7 @@ from xcascade.io.common.read_options import OpenedSource, describe
 from xcascade.io.common.remote import Remote
 from xcascade.io.grids.remote_netcdf import RemoteNetcdf, RemoteVariable, remote_netcdf
 from xcascade.io.grids.stack import Key, Piece, stack
-from xcascade.kernels.series.unshuffle import unshuffle_words
+from xcascade.kernels.series.scans import unshuffle_words
 
 _LOADED_BYTES = 2**27
 _EPOCH = "seconds since 1970-01-01"

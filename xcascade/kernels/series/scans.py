@@ -165,3 +165,11 @@ def weighted_sums(
                     used += weight
             out[0, step, cell] = total
             out[1, step, cell] = used
+
+
+@kernel
+def unshuffle_words(planes: np.ndarray, out: np.ndarray) -> None:
+    """Undo the byte shuffle of a compressed NetCDF chunk: interleave four rows into `out`."""
+    for i in range(planes.shape[1]):
+        for byte in range(4):
+            out[4 * i + byte] = planes[byte, i]
