@@ -1,4 +1,4 @@
-"""What the benchmarks share: the real data, the yardstick and a timer."""
+"""What the benchmarks share: the real data and a timer."""
 
 import time
 import warnings
@@ -14,7 +14,6 @@ import xarray as xr
 import xcascade as xc
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-STEPS_A_YEAR = 365.25 * 288
 CHANGE = {
     "reference": (1971, 2000),
     "periods": {"near": (2021, 2050), "far": (2071, 2100)},
@@ -54,12 +53,6 @@ def best_of(work: Callable[[], object], repeats: int = 3) -> float:
         work()
         times.append(time.perf_counter() - begin)
     return min(times)
-
-
-def yardstick() -> float:
-    """Y: the cell-years a second for which NumPy draws one float32 per 5-minute step."""
-    buffer, rng = np.empty(int(100 * STEPS_A_YEAR), np.float32), np.random.default_rng()
-    return 100 / best_of(lambda: rng.random(dtype="float32", out=buffer), 5)
 
 
 def station(name: str) -> tuple[xr.Dataset, xr.Dataset]:

@@ -17,7 +17,7 @@ from xcascade.generators.parameters import load_parameters
 from xcascade.generators.parametric.event_fit import separate_events
 from xcascade.kernels.noise import series_keys
 from xcascade.kernels.splits.parametric import Pulses
-from xcascade.validate.point_measures import characteristics, listed
+from xcascade.validate.point_measures import list_wet_steps, summarise_events
 
 STATIONS = {
     "Görlitz": "de_goerlitz",
@@ -141,7 +141,7 @@ def pohle():
         hourly = record.pr.values
         fits = {letter: record.cascade.fit(generator=g) for letter, g in CASCADES.items()}
         min_dry = round(float(fits["C3"].min_dry_period))
-        steps, volume = listed(hourly)
+        steps, volume = list_wet_steps(hourly)
         events = separate_events(steps, volume > 0, min_dry)
         frames = steps[events.first], events.length
         made = {"data": [hourly]} | {
@@ -154,7 +154,7 @@ def pohle():
         coupled = fits["C3"].cascade.generate(years=300).pr.values[0]
         rows[place, "coupled"] = dict(zip(SERIES, series_measures(coupled), strict=True))
         pulses[place] = {name: float(fits["C3"][name]) for name in LINDENBERG_PULSES} | {
-            label: characteristics(*listed(series), min_dry, 60)[2]
+            label: summarise_events(*list_wet_steps(series), min_dry, 60)[2]
             for label, series in (("event intensity", hourly), ("coupled", coupled))
         }
         if place == "Görlitz":

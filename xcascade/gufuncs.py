@@ -17,15 +17,14 @@ import xarray as xr
 from numba import float32, float64, int64, uint32, uint64
 
 from xcascade._foreign import call_without_gil
-from xcascade.cf.durations import Duration
 from xcascade.cf.find import Source
 from xcascade.cf.series import NO_HINTS, normalise_rain
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, Duration
 from xcascade.disaggregation.simulation import (
     Simulation,
     SimulationSettings,
+    find_predictor,
     sample_range,
-    temperature_needed,
     tile_cells,
 )
 from xcascade.errors import InputError
@@ -82,7 +81,7 @@ def pack(
     series = normalise_rain(daily, daily=True)
     if taken := sorted({"sample", "word", "step"} & set(map(str, series.data.dims))):
         raise InputError(f"The data has a '{taken[0]}' already; rename it.")
-    predictor = temperature_needed(series, daily, None, loaded, NO_HINTS)
+    predictor = find_predictor(series, daily, None, loaded, NO_HINTS)
     run = Simulation(series, predictor, loaded, settings)
     if (packed := pack_sets(run)) is None:
         raise InputError(

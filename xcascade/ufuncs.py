@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
     from numpy.typing import ArrayLike
 
-    from xcascade.cf.durations import Duration
+    from xcascade.cf.time_axis import Duration
     from xcascade.generators.parameters import Parameters, Stored
 
 __all__ = ["cascade", "change", "return_levels"]
@@ -116,7 +116,7 @@ def return_levels(
         >>> xc.ufuncs.return_levels(rain, [5, 60], [2]).dims
         ('lon', 'duration', 'return_period')
     """
-    from xcascade.cf.durations import to_minutes
+    from xcascade.cf.time_axis import to_minutes
     from xcascade.kernels.peaks.whole_series import EVENTS_PER_YEAR, LONGEST
 
     series, step_minutes = _as_series("rain", rain), to_minutes(step)
@@ -195,7 +195,7 @@ def _split_days(
     from xcascade.disaggregation.simulation import (
         Simulation,
         SimulationSettings,
-        temperature_needed,
+        find_predictor,
     )
     from xcascade.generators.base import Batch
     from xcascade.kernels.noise import series_keys
@@ -217,7 +217,7 @@ def _split_days(
         rows = np.broadcast_to(values, (*shape, days)).reshape(-1, days)
         source[name] = ("row", "time"), rows, {"units": units}
     series = normalise_rain(source, daily=True)
-    predictor = temperature_needed(series, source, None, params, NO_HINTS)
+    predictor = find_predictor(series, source, None, params, NO_HINTS)
     settings = SimulationSettings(seed=seed, step=step, coherent=False)
     run = Simulation(series, predictor, params, settings)
     tile, keys = run.tile(), series_keys(seed, _identify_places(place), samples)

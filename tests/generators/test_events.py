@@ -14,7 +14,7 @@ from xcascade.generators.parameters import load_parameters
 from xcascade.generators.parametric.event_fit import min_dry_steps, separate_events, spell_counts
 from xcascade.kernels.noise import series_keys
 from xcascade.kernels.splits.parametric import Pulses
-from xcascade.validate.point_measures import characteristics, listed
+from xcascade.validate.point_measures import list_wet_steps, summarise_events
 
 pytestmark = pytest.mark.filterwarnings("ignore::xcascade.InputWarning")
 
@@ -95,7 +95,7 @@ def test_separation_equals_a_plain_loop(values, min_dry):
     whole = [piece for piece in pieces if not np.isnan(piece).any()]
     known = [n for i, n in enumerate(dry) if pieces[i][-1] > 0 and pieces[i + 1][0] > 0]
 
-    place, volume = listed(np.array(values, np.float32))
+    place, volume = list_wet_steps(np.array(values, np.float32))
     events = separate_events(place, volume > 0, min_dry)
     assert events.length.tolist() == list(map(len, whole))
     assert events.totals(volume).tolist() == list(map(sum, whole))
@@ -242,7 +242,7 @@ def test_generate_leaves_a_cell_without_parameters_missing(record):
 
 def test_event_measures_by_hand():
     pattern = [4, 0, 1, 3, 0, 0, 0, 2, 0, 0, 0, 0, 0]  # events of 4 h and 1 h; dry for 3 h and 5 h
-    values = characteristics(*listed(np.float32([0] * 3 + pattern * 12)), 3, 60)
+    values = summarise_events(*list_wet_steps(np.float32([0] * 3 + pattern * 12)), 3, 60)
     wanted = [(12 * 3 + 11 * 5) / 23, 2.5, 2, 0.125, 0.125 * (24 / 23) ** 0.5, 0.5, 0, 0.125, 0.375]
     assert values == pytest.approx(wanted)
 
@@ -255,7 +255,7 @@ def test_validate_parts_simulated_rain_by_the_observed_minimum_dry_period():
     report = observed.cascade.validate(simulated=fine, measures="events").squeeze()
     own, least = report[["simulated", "observed"]].sel(measure="min_dry_period").values()
     assert own != least
-    wanted = characteristics(*listed(fine.pr.values[0]), int(least), 60)
+    wanted = summarise_events(*list_wet_steps(fine.pr.values[0]), int(least), 60)
     np.testing.assert_allclose(report.simulated[1:], wanted, rtol=1e-6)
 
 

@@ -95,7 +95,7 @@ def test_the_rain_day_is_kept(tmp_path):
     found.to_netcdf(tmp_path / "again.nc")
     for dataset in (found, xr.load_dataset(tmp_path / "again.nc"), found.pr):
         axis = normalise_rain(dataset, daily=True).axis
-        assert (axis.written(0), axis.day_start) == ("2000-01-01", 360)
+        assert (axis.format_step(0), axis.day_start) == ("2000-01-01", 360)
 
 
 @pytest.mark.parametrize("freq", ["D", "h"])

@@ -12,9 +12,9 @@ from xcascade.errors import checked_flags
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
 
-    from xcascade.cf.durations import Duration
     from xcascade.cf.find import Source
     from xcascade.cf.regions import RegionSource
+    from xcascade.cf.time_axis import Duration
     from xcascade.extremes.frequency import Durations, Months, ReturnPeriods
     from xcascade.generators.parameters import Stored
 

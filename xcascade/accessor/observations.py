@@ -12,8 +12,8 @@ from xcascade.errors import checked_flags
 if TYPE_CHECKING:
     from collections.abc import Iterable, Mapping
 
-    from xcascade.cf.durations import Duration
     from xcascade.cf.find import Source
+    from xcascade.cf.time_axis import Duration
     from xcascade.disaggregation.fit import Pool
     from xcascade.extremes.frequency import Durations, ReturnPeriods
     from xcascade.validate.scoring import Generators

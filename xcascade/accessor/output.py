@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 
     from matplotlib.figure import Figure
 
-    from xcascade.cf.durations import Duration
     from xcascade.cf.find import Source
+    from xcascade.cf.time_axis import Duration
     from xcascade.generators.parameters import Stored
 
 

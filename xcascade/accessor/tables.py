@@ -10,8 +10,8 @@ from xcascade.accessor.base import AccessorBase, check_hints
 from xcascade.errors import checked_flags
 
 if TYPE_CHECKING:
-    from xcascade.cf.durations import Duration
     from xcascade.cf.find import Source
+    from xcascade.cf.time_axis import Duration
     from xcascade.extremes.frequency import Durations, Months, ReturnPeriods
     from xcascade.generators.parameters import Stored
     from xcascade.io.published.present_depths import Table

@@ -12,10 +12,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import Source, attribute_text, peak_method
 from xcascade.cf.provenance import note_assumption
-from xcascade.cf.time_axis import DAY, TimeAxis, dates
+from xcascade.cf.time_axis import DAY, TimeAxis, dates, format_duration
 from xcascade.cf.units import is_rate
 from xcascade.errors import InputError, warn
 from xcascade.kernels.series.scans import counter_increments

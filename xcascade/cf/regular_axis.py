@@ -130,9 +130,9 @@ def _assemble_block(
                 first = np.arange(shape[0])[slots][np.nonzero(differ)[0][0]]
                 raise InputError(
                     f"{check.label} has different values for "
-                    f"{check.axis.written(corner[0] + int(first))}, which occurs more than once. "
-                    "Drop the overlap, or keep different runs along a dimension of their own. "
-                    "Read a table in summer time with timezone=."
+                    f"{check.axis.format_step(corner[0] + int(first))}, which occurs more than "
+                    "once. Drop the overlap, or keep different runs along a dimension of their "
+                    "own. Read a table in summer time with timezone=."
                 )
             new = np.where(np.isnan(old), new, old)
         out[slots], filled[slots] = new, True

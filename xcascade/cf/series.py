@@ -14,7 +14,6 @@ import xarray as xr
 
 from xcascade._foreign import in_memory
 from xcascade.cf.accumulation import ecmwf_stamp, is_ecmwf, refuse_peaks
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import Source, coordinate_role, find_rain, find_time
 from xcascade.cf.grid import grid_mapping
 from xcascade.cf.provenance import Provenance
@@ -30,7 +29,7 @@ from xcascade.cf.stamps import (
     place_stamps,
     stamps_to_array,
 )
-from xcascade.cf.time_axis import DAY, TimeAxis
+from xcascade.cf.time_axis import DAY, TimeAxis, format_duration
 from xcascade.cf.units import to_mm
 from xcascade.cf.values import RainCheck, check_record, is_being_simulated, without_codes
 from xcascade.errors import InputError

@@ -15,9 +15,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.provenance import note_assumption
-from xcascade.cf.time_axis import CALENDARS, DAY, TimeAxis, day_number, format_date
+from xcascade.cf.time_axis import CALENDARS, DAY, TimeAxis, day_number, format_date, format_duration
 from xcascade.errors import AssumptionWarning, IncompleteDataWarning, InputError, warn
 from xcascade.kernels.series.scans import evenly_spaced
 
@@ -262,8 +261,8 @@ def place_stamps(
     axis = TimeAxis(stamps.calendar, first, days, step, start, stamps.use_cftime)
     if axis.size > 20 * len(slots) + _MOST_EMPTY_STEPS:
         raise InputError(
-            f"The {len(slots):,} stamps of {label} run from {axis.written(0)} to "
-            f"{axis.written(axis.size - 1)}, nearly all of it gaps. Drop the stray dates."
+            f"The {len(slots):,} stamps of {label} run from {axis.format_step(0)} to "
+            f"{axis.format_step(axis.size - 1)}, nearly all of it gaps. Drop the stray dates."
         )
     if isinstance(slots, range):
         return axis, range(slots.start - first * per_day, slots.stop - first * per_day)

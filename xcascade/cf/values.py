@@ -15,8 +15,7 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.accumulation import COUNTER_REMEDY, refuse_counter, sample_series
-from xcascade.cf.durations import format_duration
-from xcascade.cf.time_axis import DAY, TimeAxis
+from xcascade.cf.time_axis import DAY, TimeAxis, format_duration
 from xcascade.cf.units import Conversion, to_mm
 from xcascade.errors import (
     AssumptionWarning,
@@ -150,9 +149,8 @@ class ValueCheck:
         time, *cell = where[:, np.lexsort(where[::-1])[0]] + corner
         place = "".join(f", {dim}[{at}]" for dim, at in zip(self.dims, cell, strict=True))
         count = "1 value" if where.shape[1] == 1 else f"{where.shape[1]:,} values"
-        return (
-            f"{self.label} has {count} {what}, the first at {self.axis.written(int(time))}{place}."
-        )
+        date = self.axis.format_step(int(time))
+        return f"{self.label} has {count} {what}, the first at {date}{place}."
 
 
 def _locate_outside(block: np.ndarray, low: float, high: float) -> np.ndarray:

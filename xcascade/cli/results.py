@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import coordinate_role
 from xcascade.cf.provenance import rests_on_synthetic
+from xcascade.cf.time_axis import format_duration
 from xcascade.cli.inputs import flattened
 from xcascade.cli.scheduler import SchedulerOptions
 from xcascade.errors import InputError

@@ -9,17 +9,16 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, format_duration
 from xcascade.chunking.graph import chunk_edges, chunks_of, cut_into_tiles, split_evenly
 from xcascade.disaggregation.simulation import (
     Simulation,
     SimulationSettings,
     Tile,
     Tiling,
-    temperature_needed,
+    find_predictor,
 )
 from xcascade.errors import InputError, UnsuitableParametersWarning, warn
 from xcascade.generators.cascade import Cascade
@@ -44,7 +43,7 @@ def disaggregate(
     series = normalise_rain(source, hints, daily=None)
     if "sample" in series.data.dims:
         raise InputError("The data has a 'sample' already; rename it, to 'member' say.")
-    predictor_series = temperature_needed(series, source, temperature, loaded, hints)
+    predictor_series = find_predictor(series, source, temperature, loaded, hints)
     run = Simulation(series, predictor_series, loaded, settings)
     run.warn_of_days_without_temperature(slice(None))
     has_temperature = run.generator.options.use_temperature and temperature_kinds(source)

@@ -52,7 +52,7 @@ from xcascade.generators.parameters import Parameters
 from xcascade.kernels.boxes.observed import MISSING, PER_MM, finest_level
 from xcascade.kernels.noise import derive_each
 from xcascade.kernels.series.wet import WetSteps, interleave_stretches, wet_steps
-from xcascade.prepare.daily_temperature import temperature_for
+from xcascade.prepare.daily_temperature import match_temperature
 from xcascade.prepare.screening import warn_of_faults
 
 # The arrays of a pass over so many wet steps stay in the processor's cache.
@@ -159,7 +159,7 @@ def fit(
     warn_of_faults(series)
     daily_temperature = None
     if temperature is not None or predictor is not None:
-        daily_temperature = temperature_for(
+        daily_temperature = match_temperature(
             series, source if temperature is None else temperature, predictor, hints
         )
     elif temperature_kinds(source) and kind.knows_temperature and options.use_temperature:
@@ -214,7 +214,7 @@ def fit_series(
         valid_area=valid_area(cells) if pooled else None,
         xcascade_temperature=temperature and temperature.provenance.input,
         pooled_over=" ".join(map(str, pooled)) or None,
-        record=f"{series.axis.written(0)} to {series.axis.written(series.axis.size - 1)}",
+        record=f"{series.axis.format_step(0)} to {series.axis.format_step(series.axis.size - 1)}",
         **built.attrs,
     )
     lazy = _is_lazy(series, temperature)

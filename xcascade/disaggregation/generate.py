@@ -8,10 +8,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.provenance import Provenance, is_synthetic
 from xcascade.cf.series import Series
-from xcascade.cf.time_axis import DAY, TimeAxis, day_number
+from xcascade.cf.time_axis import DAY, TimeAxis, day_number, format_duration
 from xcascade.chunking.graph import chunks_of, cut_into_tiles, split_evenly
 from xcascade.disaggregation.simulation import (
     Simulation,

@@ -15,12 +15,11 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.cell_identity import cell_ids, places_in_km, run_ids
-from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.provenance import describe_parameters, is_synthetic
 from xcascade.cf.regions import assign_regions
 from xcascade.cf.series import Hints, Series, label_result, rain_attrs
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, Duration, format_duration, to_minutes
 from xcascade.chunking.graph import Chunks, Graph, Index, gather_steps, iterate_blocks, rechunk
 from xcascade.chunking.long_series import (
     SeriesRechunk,
@@ -45,7 +44,7 @@ from xcascade.generators.base import Arrays, Batch, Generator, NoiseField
 from xcascade.generators.parameter_format import REGION_CELLS, options_text
 from xcascade.generators.parameters import Parameters, checked_ranges, fitted_range, usable_sets
 from xcascade.kernels.noise import series_keys
-from xcascade.prepare.daily_temperature import temperature_for
+from xcascade.prepare.daily_temperature import match_temperature
 from xcascade.prepare.nearest_cells import CellMatch, distance_between_points, match_nearest
 
 _MOST_SAMPLES = 100_000
@@ -171,7 +170,7 @@ class SimulationSettings:
             check_flag("coherent", self.coherent)
 
 
-def temperature_needed(
+def find_predictor(
     series: Series, source: Source, given: Source | None, params: Parameters, hints: Hints
 ) -> Series | None:
     """The predictor of the parameters, from `given` or else from `source`."""
@@ -183,7 +182,7 @@ def temperature_needed(
             f"The parameters depend on {predictor}, which the data lacks. Add it to the "
             "Dataset or pass temperature=; or use parameters that were fitted without."
         )
-    return temperature_for(series, source if given is None else given, predictor, hints)
+    return match_temperature(series, source if given is None else given, predictor, hints)
 
 
 def checked_step(generator: Generator[Any], step: Duration | None, given: int) -> int:

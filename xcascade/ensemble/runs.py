@@ -37,7 +37,7 @@ from xcascade.generators.parameters import Parameters, Stored, load_parameters
 from xcascade.io.common.read_options import ReadOptions, codes
 from xcascade.io.grids.catalog import Catalog
 from xcascade.io.join import on_same_cells
-from xcascade.prepare.bias import Observations, without_bias
+from xcascade.prepare.bias import Observations, remove_bias
 from xcascade.prepare.days import checked_years
 
 Select = Callable[[Any], Any]  # takes the data of some runs, and returns a part of it
@@ -137,7 +137,7 @@ class EnsembleJob:
         hints = self.hints
         if self.observations:
             source = rain if temperature is None else temperature
-            rain = without_bias(rain, source, self.observations, self.settings.max_distance, hints)
+            rain = remove_bias(rain, source, self.observations, self.settings.max_distance, hints)
             temperature, hints = None, Hints()
         options = {**self.options, "periods": spans, "temperature": temperature}
         return extreme_change(

@@ -28,7 +28,7 @@ from xcascade.disaggregation.simulation import (
     SimulationSettings,
     Tile,
     Tiling,
-    temperature_needed,
+    find_predictor,
 )
 from xcascade.errors import DoubtfulResultWarning, IncompleteDataWarning, InputError, warn
 from xcascade.extremes.comparison import (
@@ -51,7 +51,7 @@ from xcascade.extremes.sample_peaks import PeakRequest
 from xcascade.extremes.trend import SilentWatch, Stretch, TrendPlan, list_decades, simulate_trend
 from xcascade.extremes.years import Years
 from xcascade.generators.parameters import Parameters, Stored, load_parameters
-from xcascade.prepare.daily_temperature import temperature_for
+from xcascade.prepare.daily_temperature import match_temperature
 from xcascade.prepare.screening import warn_of_outlying_days
 
 # A first and a last year; or where some days start and stop on the time axis.
@@ -186,15 +186,15 @@ def _find_days(
         asked += f" in the months {', '.join(map(str, months))}"
     if not found.size:
         raise InputError(
-            f"The data has no day in {asked}; it runs from {axis.written(0)} to "
-            f"{axis.written(axis.days - 1)}. Choose other years, or join the historical run and "
-            "the scenario."
+            f"The data has no day in {asked}; it runs from {axis.format_step(0)} to "
+            f"{axis.format_step(axis.days - 1)}. Choose other years, or join the historical run "
+            "and the scenario."
         )
     calendar = Years.of(axis, start, stop, months)
     season_share = calendar.season_lengths.sum() / calendar.lengths.sum()
     covered = (
         f"{found.size / season_share / axis.year_length:.1f} years of {asked}, from "
-        f"{axis.written(found[0])} to {axis.written(found[-1])}"
+        f"{axis.format_step(found[0])} to {axis.format_step(found[-1])}"
     )
     if not has_enough_days(found.size / season_share, axis.year_length, min_years):
         raise InputError(
@@ -211,9 +211,9 @@ def _find_temperature(
     rain: Series, source: Source, given: Source | None, parameters: Parameters, hints: Hints
 ) -> Series | None:
     """The generator's predictor. If it has none, any temperature still gives the warming."""
-    temperature = temperature_needed(rain, source, given, parameters, hints)
+    temperature = find_predictor(rain, source, given, parameters, hints)
     if temperature is None and (given is not None or "tas" in temperature_kinds(source)):
-        return temperature_for(rain, source if given is None else given, None, hints)
+        return match_temperature(rain, source if given is None else given, None, hints)
     return temperature
 
 

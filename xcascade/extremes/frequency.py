@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.durations import STANDARD, Duration, format_duration, list_minutes
+from xcascade.cf.time_axis import STANDARD, Duration, format_duration, list_minutes
 from xcascade.errors import InputError
 from xcascade.generators.base import check_choice
 from xcascade.kernels.peaks.selection import EVENTS, GEV, GUMBEL, JOINT, WINDOWS

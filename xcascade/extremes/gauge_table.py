@@ -22,8 +22,8 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import least_squares, minimize_scalar
 from scipy.special import ndtri, pdtrik
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.series import Series
+from xcascade.cf.time_axis import format_duration
 from xcascade.errors import InputError, TableMismatchWarning, warn
 from xcascade.extremes.frequency import KOSTRA_DURATIONS, Frequency, invert_depths
 from xcascade.extremes.levels import levels_of_series
@@ -314,7 +314,7 @@ def find_dated_peaks(rain: Series, durations: Sequence[int], count: int) -> xr.D
         peaks = largest_windows(wet_steps, amounts, groups, values.size, width, width + gap, count)
         first_steps = wet_steps[np.searchsorted(wet_steps, peaks[:, 1] - width + 1)]
         depths[row, : len(peaks)] = peaks[:, 0] / UNIT
-        starts[row, : len(peaks)] = [axis.written(step) for step in first_steps.tolist()]
+        starts[row, : len(peaks)] = [axis.format_step(step) for step in first_steps.tolist()]
     depths *= frequency.factors(axis.step)[:, None]
     dims = ("duration", "rank")
     coords = {"duration": list(durations), "rank": np.arange(1, count + 1)}

@@ -13,7 +13,6 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import TaskRef
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import Source
 from xcascade.cf.series import (
     NO_HINTS,
@@ -23,6 +22,7 @@ from xcascade.cf.series import (
     normalise_rain,
     simulation_attrs,
 )
+from xcascade.cf.time_axis import format_duration
 from xcascade.chunking.graph import (
     Graph,
     Index,

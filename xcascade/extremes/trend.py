@@ -100,8 +100,8 @@ def list_decades(rain: Series, years: Years) -> list[tuple[int, int]]:
     if len(decades) < 2:
         raise InputError(
             "A trend needs five years or more in each of two decades, such as 1991-2000 and "
-            f"2001-2010, but the data runs from {axis.written(0)} to "
-            f"{axis.written(axis.days - 1)}. Give the whole run, or leave out trend=True."
+            f"2001-2010, but the data runs from {axis.format_step(0)} to "
+            f"{axis.format_step(axis.days - 1)}. Give the whole run, or leave out trend=True."
         )
     return decades
 

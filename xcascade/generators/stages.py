@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcascade.cf.durations import format_duration
+from xcascade.cf.time_axis import format_duration
 from xcascade.errors import InputError
 from xcascade.kernels.boxes.lists import (
     Boxes,

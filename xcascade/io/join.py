@@ -13,11 +13,10 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.accumulation import sample_series
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import coordinate_role, quote_names
 from xcascade.cf.grid import cell_size, grid_mapping
 from xcascade.cf.regular_axis import put_on_regular_axis
-from xcascade.cf.time_axis import DAY, TimeAxis
+from xcascade.cf.time_axis import DAY, TimeAxis, format_duration
 from xcascade.cf.units import Conversion
 from xcascade.cf.values import ValueCheck, check_days
 from xcascade.errors import FaultyRecordWarning, IncompleteDataWarning, InputError, warn
@@ -153,7 +152,7 @@ def _check_room(parts: list[SourcePart], columns: int) -> None:
     low, high = int(first.slots.min()), max(int(part.slots.max()) for part in parts)
     steps, given = high - low + 1, sum(part.values.size for part in parts)
     if steps > MAX_STEPS or steps * columns > min(MAX_VALUES, max(_FREE, _SPARSEST * given)):
-        span = (replace(first.axis, first_day=0).written(slot) for slot in (low, high))
+        span = (replace(first.axis, first_day=0).format_step(slot) for slot in (low, high))
         raise InputError(
             f"{first.label} has {given:,} values that span {steps * columns:,}, from "
             f"{' to '.join(span)}. The limits are {MAX_STEPS:,} steps, {MAX_VALUES:,} values and "
@@ -227,8 +226,9 @@ def _span_axis(axis: TimeAxis, slots: np.ndarray, label: str) -> TimeAxis:
     axis = replace(axis, first_day=first, days=last - first + 1)
     if axis.size > max(MAX_STEPS, 2 * slots.size):
         raise InputError(
-            f"{label} runs from {axis.written(0)} to {axis.written(axis.size - 1)}, which is over "
-            f"{MAX_STEPS:,} steps and mostly gaps. Drop the stray dates, or read it in parts."
+            f"{label} runs from {axis.format_step(0)} to {axis.format_step(axis.size - 1)}, which "
+            f"is over {MAX_STEPS:,} steps and mostly gaps. Drop the stray dates, or read it in "
+            "parts."
         )
     return axis
 

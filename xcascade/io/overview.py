@@ -9,11 +9,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import Source, find_candidates, find_rain, find_time
 from xcascade.cf.provenance import find_source_file
 from xcascade.cf.series import NO_HINTS, Hints, normalise_rain
-from xcascade.cf.time_axis import DAY, TimeAxis
+from xcascade.cf.time_axis import DAY, TimeAxis, format_duration
 from xcascade.chunking.graph import chunk_edges
 from xcascade.errors import InputError, InputWarning
 
@@ -97,7 +96,7 @@ class Overview:
         return f"{np.nansum(self.days):.1f} mm in all (at {self.annual_total:.0f} mm a year)"
 
     def _describe_period(self) -> str:
-        return f"{self.axis.written(0)} to {self.axis.written(self.axis.days - 1)}"
+        return f"{self.axis.format_step(0)} to {self.axis.format_step(self.axis.days - 1)}"
 
     def _describe_sample(self) -> str:
         days, cells = self.seen
@@ -155,8 +154,8 @@ def overview(
         sampled=values.size < axis.size * cells,
         assumptions=tuple(data.encoding.get("assumptions", ())),
         doubts=tuple(dict.fromkeys(doubts))[:3],
-        step_at=axis.written(int(numbers[day] * per_day + step)),
-        day_at=days.written(int(numbers[totals.max(axis=1).argmax()])),
+        step_at=axis.format_step(int(numbers[day] * per_day + step)),
+        day_at=days.format_step(int(numbers[totals.max(axis=1).argmax()])),
         seen=(numbers.size, values.shape[2]),
     )
 

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.durations import Duration
 from xcascade.cf.find import coordinate_role, peak_method, quote_names
 from xcascade.cf.provenance import (
     READ_FROM,
@@ -25,6 +24,7 @@ from xcascade.cf.provenance import (
     note_assumption,
 )
 from xcascade.cf.stamps import DayStart
+from xcascade.cf.time_axis import Duration
 from xcascade.errors import AssumptionWarning, InputError, checked_flags, warn
 from xcascade.io.common import archives
 from xcascade.io.common.paths import Source, find_files, is_zarr

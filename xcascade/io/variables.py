@@ -13,17 +13,16 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.accumulation import difference_counter, is_ecmwf, refuse_counter
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import PREDICTORS, find_candidates, identify_variable, quote_names
 from xcascade.cf.provenance import note_assumption
 from xcascade.cf.series import UnpackedVariable, rain_check, unpack_rain, unpack_variable
 from xcascade.cf.stamps import Stamps, clock_minutes, place_stamps, stamps_to_array
-from xcascade.cf.time_axis import DAY, TimeAxis
+from xcascade.cf.time_axis import DAY, TimeAxis, format_duration
 from xcascade.cf.units import Conversion, is_rate, to_celsius, to_mm
 from xcascade.cf.values import RainCheck, ValueCheck, check_record, find_usual_codes
 from xcascade.errors import AssumptionWarning, InputError, warn
 from xcascade.io.common.read_options import OpenedSource, ReadOptions
-from xcascade.prepare.daily_temperature import temperature_check, usual_readings
+from xcascade.prepare.daily_temperature import build_temperature_check, count_usual_readings
 
 # Stations up to this size are read at once.
 _LOADED_BYTES = 256_000_000
@@ -209,10 +208,10 @@ def convert_temperature(
         axis, slots = _place_rows(raw, opened, label, stamp, None, amounts=False)  # rows stay whole
     elif beside_rain and hints.stamp == "end" and raw.bounds is None:
         axis = replace(axis, first_day=axis.first_day - 1)
-    check = temperature_check(array, raw, label, hints.temperature_units, axis)
+    check = build_temperature_check(array, raw, label, hints.temperature_units, axis)
     note_assumption(f"The temperature is {label}, in '{check.units}'.")
     if raw.values.nbytes <= _LOOKED_AT_BYTES or not isinstance(raw.values, da.Array):
-        usual_readings(raw, axis, slots, check)
+        count_usual_readings(raw, axis, slots, check)
     return _build_part(label, _check_values(raw.values, slots, check), raw, axis, slots, {})
 
 
@@ -279,7 +278,7 @@ class _RowAxis(TimeAxis):
     slots: Any = None
 
     def written(self, position: int) -> str:
-        return super().written(int(self.slots[position]))
+        return super().format_step(int(self.slots[position]))
 
 
 def _check_values(values: Any, slots: np.ndarray, check: ValueCheck) -> Any:

@@ -19,8 +19,8 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import coordinate_role
+from xcascade.cf.time_axis import format_duration
 from xcascade.ensemble.agreement import CLASSES, member_dims, refresh_statistics, summarize
 from xcascade.ensemble.warming_levels import period_label
 from xcascade.errors import InputError

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.provenance import rests_on_synthetic
+from xcascade.cf.time_axis import format_duration
 from xcascade.errors import InputError
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.

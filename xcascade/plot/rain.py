@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import coordinate_role
 from xcascade.cf.series import normalise_rain
+from xcascade.cf.time_axis import format_duration
 from xcascade.errors import InputError
 from xcascade.io.overview import Overview
 from xcascade.plot.figures import (
@@ -148,7 +148,7 @@ def plot_record(overview: Overview, attrs: Mapping[Any, Any]) -> Figure:
         top.stairs(gaps, edges, fill=True, color="0.85", transform=full_height, label=label)
         top.legend(frameon=False, loc="upper right")
     ticks = np.unique(np.linspace(0, days.size - 1, 6).astype(int))
-    top.set_xticks(ticks, [overview.axis.written(int(day)) for day in ticks])
+    top.set_xticks(ticks, [overview.axis.format_step(int(day)) for day in ticks])
     top.set(ylabel="Rain in a day (mm)", ylim=(0, None))
     colours = np.where(totals["gaps"] > 0.1, "0.7", COLOURS[0])
     bottom.bar(np.arange(len(totals)), totals["rain"], color=colours)

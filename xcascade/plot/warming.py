@@ -11,10 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.find import Source, coordinate_role
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain, rain_attrs
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, Duration, format_duration, to_minutes
 from xcascade.disaggregation.simulation import sample_range
 from xcascade.ensemble.agreement import member_dims, summarize
 from xcascade.errors import InputError, InputWarning
@@ -33,7 +32,7 @@ from xcascade.plot.figures import (
     name_range,
     take_median,
 )
-from xcascade.prepare.daily_temperature import temperature_for
+from xcascade.prepare.daily_temperature import match_temperature
 
 CLAUSIUS_CLAPEYRON = 0.07  # per K: how much more water vapour warmer air can hold
 
@@ -109,7 +108,7 @@ def plot_scaling(
             f"This figure takes at most {_MOST_STEPS:,} steps. Select some cells with .isel()."
         )
     source = record if temperature is None else temperature
-    daily_temperature = temperature_for(rain, source, next(iter(predictors), None), hints)
+    daily_temperature = match_temperature(rain, source, next(iter(predictors), None), hints)
     rain = rain.with_values(rain.data.values)
     wet_days = _sort_wet_days(rain, daily_temperature)
     centres = np.array([wet_days.temperatures[members].mean() for members in wet_days.classes])

@@ -29,7 +29,7 @@ from xcascade.chunking.long_series import map_series
 from xcascade.errors import IncompleteDataWarning, InputError, ModelBiasWarning, warn
 from xcascade.kernels.series.quantile_mapping import MOST_DAYS
 from xcascade.prepare.bias_mapping import LEAST_WET_DAYS, MappingPlan, adjust_block
-from xcascade.prepare.daily_temperature import temperature_for
+from xcascade.prepare.daily_temperature import match_temperature
 from xcascade.prepare.days import (
     DAYS_A_YEAR,
     SOUND_YEARS,
@@ -41,7 +41,7 @@ from xcascade.prepare.days import (
     refuse_shortfall,
     sum_to_days,
 )
-from xcascade.prepare.nearest_cells import check_max_distance, match_nearest, onto_cells
+from xcascade.prepare.nearest_cells import check_max_distance, match_nearest, move_onto_cells
 from xcascade.prepare.screening import (
     warn_of_faults,
     warn_of_outliers_in_block,
@@ -71,7 +71,7 @@ def adjust_bias(
         )
     years = checked_years(reference, "reference")
     observations = Observations.of(observed, temperature, years)
-    return without_bias(source, source, observations, max_distance, hints)
+    return remove_bias(source, source, observations, max_distance, hints)
 
 
 @dataclass(frozen=True)
@@ -132,12 +132,12 @@ class Observations:
     def _read_temperature(self, kind: str) -> Series:
         array = find_temperature(self.temperature, kind)[0]
         raw = unpack_variable(self.temperature, array, name_variable(array, "temperature"))
-        # `temperature_for` takes its days and cells from a rain, so it gets one without values.
+        # `match_temperature` takes its days and cells from a rain, so it gets one without values.
         axis = self.rain.axis
         nothing = np.broadcast_to(np.float32(0), (axis.days, *raw.cells.shape))
         template = raw.series(nothing, axis, range(axis.days), kind)
         return replace(
-            temperature_for(template, self.temperature, kind), provenance=template.provenance
+            match_temperature(template, self.temperature, kind), provenance=template.provenance
         )
 
     def put_on_cells(self, kind: str, cells: xr.DataArray, max_distance: float) -> xr.DataArray:
@@ -149,7 +149,7 @@ class Observations:
         subject = f"The observed {'rain' if kind == 'pr' else 'temperature'}"
         places = series.cells.rename("the observations")
         distance = _measure_distance(places, cells)
-        data = onto_cells(series.data, cells, max_distance=np.inf)
+        data = move_onto_cells(series.data, cells, max_distance=np.inf)
         # A place inside a coarse cell belongs to it, however far the centre is.
         reach = max(max_distance, 0.75 * (cell_size(places) or 0), 0.75 * (cell_size(cells) or 0))
         if distance is None or not (far := distance > reach).any():
@@ -210,7 +210,7 @@ def _measure_distance(places: xr.DataArray, cells: xr.DataArray) -> xr.DataArray
     return match_nearest(places, cells, max_distance=np.inf).distance
 
 
-def without_bias(
+def remove_bias(
     source: Source,
     temperature: Source,
     observations: Observations,
@@ -230,7 +230,7 @@ def without_bias(
     rain = normalise_rain(source, hints, daily=True)
     model = {"pr": rain}
     for kind in temperature_kinds(temperature):
-        model[kind] = temperature_for(rain, temperature, kind, hints)
+        model[kind] = match_temperature(rain, temperature, kind, hints)
     kinds = [kind for kind in model if kind == "pr" or kind in observations.kinds]
     for kind in kinds:
         _check_reference(model[kind], observations.years)

@@ -25,7 +25,7 @@ from xcascade.cf.find import (
 from xcascade.cf.provenance import is_synthetic, mark_attrs
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
 from xcascade.errors import IncompleteDataWarning, InputError, warn
-from xcascade.prepare.daily_temperature import temperature_for
+from xcascade.prepare.daily_temperature import match_temperature
 from xcascade.prepare.days import (
     DAYS_A_YEAR,
     LEAST_YEARS,
@@ -42,7 +42,7 @@ from xcascade.prepare.days import (
     refuse_shortfall,
     sum_to_days,
 )
-from xcascade.prepare.nearest_cells import check_max_distance, onto_cells
+from xcascade.prepare.nearest_cells import check_max_distance, move_onto_cells
 from xcascade.prepare.screening import warn_of_outlying_days
 
 # One run, or all runs of one Dataset: its rain, and its temperature if that lies apart.
@@ -151,7 +151,7 @@ def _read_gauge(source: Source, temperature: Source | None, hints: Hints) -> dic
     """Daily rain, and each kind of temperature on the same days and cells."""
     rain = sum_to_days(normalise_rain(source, hints, daily=None))
     holder, kinds = list_temperatures(source, temperature)
-    temperatures = {kind: temperature_for(rain, holder, kind, hints) for kind in kinds}
+    temperatures = {kind: match_temperature(rain, holder, kind, hints) for kind in kinds}
     if all(not days.lazy and days.data.isnull().all() for days in temperatures.values()):
         raise InputError(
             "The gauge has no temperature, and warmer days are split into sharper bursts. Put its "
@@ -238,7 +238,7 @@ def _move_by_runs(
     target = target.assign_coords(labels)
     for kind, series in model.items():
         field = series.data.assign_coords(labels).rename("the runs")
-        at_gauge = onto_cells(field, target, max_distance=max_distance)
+        at_gauge = move_onto_cells(field, target, max_distance=max_distance)
         at_gauge = at_gauge.assign_coords({d: labels[d] for d in run_dims if d in at_gauge.dims})
         model[kind] = replace(series, data=at_gauge.chunk(time=-1) if series.lazy else at_gauge)
     model["pr"] = warn_of_outlying_days(model["pr"])
@@ -272,7 +272,7 @@ def _read_runs(run: RunData, kinds: list[str]) -> dict[str, Series]:
     try:
         rain = sum_to_days(normalise_rain(run[0], daily=None))
         return {"pr": rain} | {
-            kind: temperature_for(rain, holder, kind if kind in available else available[0])
+            kind: match_temperature(rain, holder, kind if kind in available else available[0])
             for kind in kinds
         }
     except InputError as error:

@@ -27,7 +27,7 @@ from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.cf.units import to_celsius
 from xcascade.cf.values import TemperatureCheck, sample_blocks
 from xcascade.errors import AssumptionWarning, InputError, warn
-from xcascade.prepare.nearest_cells import onto_cells
+from xcascade.prepare.nearest_cells import move_onto_cells
 
 _GREGORIAN = {"standard", "proleptic_gregorian"}
 # A day needs this share of the readings that days usually have.
@@ -39,7 +39,7 @@ _COLDEST_MEDIAN = -80.0  # °C
 _COLDEST_KELVIN = 170.0
 
 
-def temperature_for(
+def match_temperature(
     rain: Series, source: Source, predictor: str | None, hints: Hints = NO_HINTS
 ) -> Series:
     """The temperature of `source` on the days and cells of `rain`.
@@ -65,9 +65,9 @@ def temperature_for(
             given_axis = moved
     axis = replace(rain.axis, step=given_axis.step, day_start=0)
     slots = _match_dates(given_axis, slots, axis, label)
-    check = temperature_check(array, raw, label, hints.temperature_units, axis)
+    check = build_temperature_check(array, raw, label, hints.temperature_units, axis)
     values = put_on_regular_axis(raw.values, slots, check)
-    readings = usual_readings(raw, given_axis, slots, check)
+    readings = count_usual_readings(raw, given_axis, slots, check)
     if kind not in (None, predictor) and (kind != "tas" or readings == 1):
         raise InputError(
             f"The predictor is {predictor}, but {label} is a daily {kind}. Give {predictor}, or "
@@ -79,7 +79,7 @@ def temperature_for(
     return replace(series, data=_put_on_cells(series.data, rain), axis=rain.axis.with_step(DAY))
 
 
-def temperature_check(
+def build_temperature_check(
     array: xr.DataArray, raw: UnpackedVariable, label: str, units: str | None, axis: TimeAxis
 ) -> TemperatureCheck:
     """How the values of `array` are turned into °C. `units` replace its own."""
@@ -116,7 +116,7 @@ def _match_dates(given_axis: TimeAxis, slots: Slots, rain_axis: TimeAxis, label:
     days, steps = np.divmod(stamps_to_array(slots), given_axis.steps_per_day)
     if (rain_day[days] < 0).all():
         given, wanted = (
-            f"{axis.written(0)} to {axis.written(axis.size - 1)}"
+            f"{axis.format_step(0)} to {axis.format_step(axis.size - 1)}"
             for axis in (given_axis, rain_axis)
         )
         raise InputError(
@@ -144,7 +144,7 @@ def _guess_units(raw: UnpackedVariable, label: str) -> str:
     return "degC"
 
 
-def usual_readings(
+def count_usual_readings(
     raw: UnpackedVariable, axis: TimeAxis, slots: Slots, check: TemperatureCheck
 ) -> int:
     """How many readings a day usually has. The sample that tells it also checks the units."""
@@ -201,6 +201,6 @@ def _put_on_cells(field: xr.DataArray, rain: Series) -> xr.DataArray:
         for name, coordinate in field.coords.variables.items()
         if coordinate.ndim or name in cells.coords or str(name).lower().startswith("lat")
     )
-    values = (field if on_same_cells else onto_cells(field, cells)).variable
+    values = (field if on_same_cells else move_onto_cells(field, cells)).variable
     on_all_cells = values.set_dims({"time": field.sizes["time"], **cells.sizes})
     return xr.DataArray(on_all_cells, cells.coords, name=field.name)

@@ -65,7 +65,8 @@ def cut_to_years(series: Series, years: Span, subject: str) -> Series:
     present = series.present[start:stop]
     if present.sum() < DAYS_A_YEAR * LEAST_YEARS:
         raise InputError(
-            f"{subject} runs from {axis.written(0)[:10]} to {axis.written(axis.size - 1)[:10]} and "
+            f"{subject} runs from {axis.format_step(0)[:10]} to "
+            f"{axis.format_step(axis.size - 1)[:10]} and "
             f"has {present.sum() / axis.year_length:.1f} years in {years[0]}-{years[1]}, where "
             f"{LEAST_YEARS} are needed. Choose other years or give a longer record; join a "
             "scenario to its historical run."

@@ -79,7 +79,7 @@ def match_nearest(source: xr.DataArray, target: xr.DataArray, *, max_distance: f
     )
 
 
-def onto_cells(
+def move_onto_cells(
     field: xr.DataArray, target: xr.DataArray, *, max_distance: float = 50.0
 ) -> xr.DataArray:
     """`field` on the cells of `target`, with dimensions "time" and some of the target's.

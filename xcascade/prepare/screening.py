@@ -209,7 +209,7 @@ def warn_of_outliers_in_block(
             continue  # the usual case, and quicker than the test
         for day in find_outliers(days, ratio, _SMALLEST_MODEL_DAY):
             place = _name_place(cells, np.add(index, corner))
-            text = f"{days[day]:,.0f} mm on {axis.written(first_day + int(day))}"
+            text = f"{days[day]:,.0f} mm on {axis.format_step(first_day + int(day))}"
             outliers.append((days[day], f"{text} ({place})" if place else text))
     if outliers:
         warn(
@@ -281,8 +281,8 @@ def _describe_faults(
             FlaggedStretch(
                 reason=reason.name.lower(),
                 description=_DESCRIPTIONS[reason],
-                first=axis.written(int(known[0])),
-                last=axis.written(int(known[-1])),
+                first=axis.format_step(int(known[0])),
+                last=axis.format_step(int(known[-1])),
                 days=known.size / axis.steps_per_day,
                 mm=round(float(values[known].sum(dtype=np.float64)), 2),
                 place=place,
@@ -293,7 +293,7 @@ def _describe_faults(
 
 def _warn_of_doubtful_peaks(record: GaugeRecord, subject: str, place: str) -> None:
     peaks = [
-        f"{record.amounts[index]:.1f} mm at {record.axis.written(int(record.wet_steps[index]))}"
+        f"{record.amounts[index]:.1f} mm at {record.axis.format_step(int(record.wet_steps[index]))}"
         for index in find_doubtful_peaks(record)
     ]
     if peaks:
@@ -321,7 +321,9 @@ def _warn_of_breaks(breaks: list[RecordBreak], axis: TimeAxis, subject: str, pla
             changes.append("the resolution changes from {:.3g} to {:.3g} mm".format(*found.tips))
         if found.factor:
             changes.append(f"heavy days become {found.factor:.2g} times as large")
-        described.append(f"about {axis.with_step(DAY).written(found.day)}, {' and '.join(changes)}")
+        described.append(
+            f"about {axis.with_step(DAY).format_step(found.day)}, {' and '.join(changes)}"
+        )
     count = "a break" if len(breaks) == 1 else f"{len(breaks)} breaks"
     cause = f"{subject}{f' of {place}' if place else ''} has {count}: {_name_some(described)}."
     if all(map(_is_harmless, breaks)):

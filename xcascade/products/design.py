@@ -9,8 +9,8 @@ from typing import Any
 
 import xarray as xr
 
-from xcascade.cf.durations import Duration
 from xcascade.cf.netcdf import netcdf_dataset
+from xcascade.cf.time_axis import Duration
 from xcascade.errors import InputError, checked_flags
 from xcascade.generators.parameters import Stored
 from xcascade.io.write import write

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.provenance import append_history, mark_title, rests_on_synthetic
+from xcascade.cf.time_axis import format_duration
 from xcascade.ensemble.agreement import median_with_range, member_dims
 from xcascade.errors import IncompleteDataWarning, InputError, warn
 from xcascade.extremes.frequency import invert_depths

@@ -17,9 +17,8 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.provenance import mark_title, rests_on_synthetic
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, Duration, format_duration, to_minutes
 from xcascade.errors import InputError
 from xcascade.generators.base import check_choice
 from xcascade.products.design_table import AXES, design_table, format_axis_value, interpolate_table

@@ -20,12 +20,11 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import Bounds, minimize
 
-from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.find import Source
 from xcascade.cf.provenance import append_history, describe_parameters, is_synthetic, mark_attrs
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
-from xcascade.cf.time_axis import DAY
-from xcascade.disaggregation.simulation import Simulation, SimulationSettings, temperature_needed
+from xcascade.cf.time_axis import DAY, Duration, format_duration, to_minutes
+from xcascade.disaggregation.simulation import Simulation, SimulationSettings, find_predictor
 from xcascade.disaggregation.suitability import valid_area
 from xcascade.errors import (
     AssumptionWarning,
@@ -90,7 +89,7 @@ def match_table(
             f"These '{loaded.generator.name}' parameters cannot be matched to a table. Use those "
             "of generator='adaptive', or 'central_europe'."
         )
-    daily_temperature = temperature_needed(series, source, temperature, loaded, hints)
+    daily_temperature = find_predictor(series, source, temperature, loaded, hints)
     if daily_temperature is None:
         warn(
             "The parameters were fitted without temperature, so the matched ones will not depend "

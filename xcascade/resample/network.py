@@ -17,10 +17,10 @@ import xarray as xr
 from dask.array.utils import meta_from_array
 
 from xcascade.cf.cell_identity import cell_ids
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import Source
 from xcascade.cf.grid import great_circle_km, horizontal_dims, lat_lon, unit_vectors
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain
+from xcascade.cf.time_axis import format_duration
 from xcascade.chunking.graph import rechunk
 from xcascade.disaggregation.simulation import checked_seed
 from xcascade.errors import DoubtfulResultWarning, InputError, warn

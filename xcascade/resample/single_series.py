@@ -14,7 +14,6 @@ import numpy as np
 import xarray as xr
 
 from xcascade.cf.cell_identity import cell_ids
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import PREDICTORS, Source, find_rain, find_time
 from xcascade.cf.series import (
     NO_HINTS,
@@ -25,6 +24,7 @@ from xcascade.cf.series import (
     rain_attrs,
     simulation_attrs,
 )
+from xcascade.cf.time_axis import format_duration
 from xcascade.chunking.graph import Graph, iterate_blocks, rechunk
 from xcascade.disaggregation.simulation import checked_seed
 from xcascade.errors import DoubtfulResultWarning, InputError, warn
@@ -35,7 +35,7 @@ from xcascade.kernels.noise import series_keys
 from xcascade.kernels.series.annealing import Goal, Subsets, WetDays, anneal_days
 from xcascade.kernels.series.characteristics import autocorrelation
 from xcascade.kernels.series.scans import hold_back
-from xcascade.prepare.daily_temperature import temperature_for
+from xcascade.prepare.daily_temperature import match_temperature
 from xcascade.prepare.nearest_cells import match_nearest
 
 _COARSEST_STEP = 60  # minutes
@@ -171,7 +171,7 @@ def _find_temperature(
     predictor = source.attrs.get("predictor")
     predictor = predictor if predictor in PREDICTORS else None
     if given is not None:
-        return temperature_for(series, given, predictor, hints)
+        return match_temperature(series, given, predictor, hints)
     if predictor:
         warn(
             f"The rain was made to depend on {predictor}, but cold and warm days will swap their "

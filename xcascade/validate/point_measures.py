@@ -253,14 +253,14 @@ def measure_event_shapes(record: ComparedRecord) -> Measures:
     }
 
 
-def listed(rain: np.ndarray, factor: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def list_wet_steps(rain: np.ndarray, factor: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Place and volume of the wet and the missing sums of `factor` steps, the two ends included."""
     summed = np.r_[np.nan, rain.reshape(-1, factor).sum(axis=1), np.nan]
     place = np.flatnonzero(summed != 0)
     return place - 1, summed[place].astype(np.float64)
 
 
-def characteristics(place: np.ndarray, volume: np.ndarray, min_dry: int, step: int) -> np.ndarray:
+def summarise_events(place: np.ndarray, volume: np.ndarray, min_dry: int, step: int) -> np.ndarray:
     """The measures of events but for `min_dry_period`, in the order of `_EVENT_MEASURES`.
 
     Args:
@@ -297,15 +297,15 @@ def _estimate_min_dry(place: np.ndarray, volume: np.ndarray, step: int) -> np.nd
 
 
 def _measure_min_dry(rain: np.ndarray, *, factor: int, step: int) -> np.ndarray:
-    return _estimate_min_dry(*listed(rain, factor), step)
+    return _estimate_min_dry(*list_wet_steps(rain, factor), step)
 
 
 def _measure_events(rain: np.ndarray, min_dry: np.ndarray, *, factor: int, step: int) -> np.ndarray:
     if np.isnan(min_dry[0]):
         return np.full(len(_EVENT_MEASURES), np.nan)
-    place, volume = listed(rain, factor)
+    place, volume = list_wet_steps(rain, factor)
     min_dry_hours = _estimate_min_dry(place, volume, step) * step / 60
-    return np.r_[min_dry_hours, characteristics(place, volume, int(min_dry[0]), step)]
+    return np.r_[min_dry_hours, summarise_events(place, volume, int(min_dry[0]), step)]
 
 
 # Quantiles by temperature

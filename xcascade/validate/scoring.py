@@ -15,16 +15,15 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.find import Source, temperature_kinds
 from xcascade.cf.series import NO_HINTS, Hints, Series, label_result, normalise_rain
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, Duration, format_duration, to_minutes
 from xcascade.disaggregation.fit import Pool
 from xcascade.disaggregation.simulation import SimulationSettings, sample_range
 from xcascade.errors import AssumptionWarning, IncompleteDataWarning, InputError, warn
 from xcascade.extremes.frequency import Durations, Frequency, ReturnPeriods
 from xcascade.generators.base import check_choice
-from xcascade.prepare.daily_temperature import temperature_for
+from xcascade.prepare.daily_temperature import match_temperature
 from xcascade.prepare.days import sum_to_days
 from xcascade.resample.network import check_wet_threshold
 from xcascade.validate import point_measures, spatial_measures
@@ -85,7 +84,7 @@ def validate(
     _check_size(fine)
     daily_temperature = None
     if temperature is not None or predictor is not None:
-        daily_temperature = temperature_for(
+        daily_temperature = match_temperature(
             fine, source if temperature is None else temperature, predictor, hints
         )
     elif temperature_kinds(source):

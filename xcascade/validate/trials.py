@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 from dask.array.utils import meta_from_array
 
-from xcascade.cf.durations import Duration, format_duration, to_minutes
 from xcascade.cf.find import Source
 from xcascade.cf.grid import great_circle_km, lat_lon, unit_vectors
 from xcascade.cf.series import Hints, Series, normalise_rain
+from xcascade.cf.time_axis import Duration, format_duration, to_minutes
 from xcascade.chunking.graph import Chunks, rechunk
 from xcascade.disaggregation.disaggregate import disaggregate_series
 from xcascade.disaggregation.fit import Pool, fit_series
@@ -197,9 +197,9 @@ def align_simulated(observed: Series, source: Source, label: str, hints: Hints) 
     start, stop = max(shift, 0), min(shift + axis.days, given_axis.days)
     if start >= stop:
         raise InputError(
-            f"'{label}' runs from {given_axis.written(0)} to "
-            f"{given_axis.written(given_axis.size - 1)} and shares no day with the observations. "
-            "Disaggregate the observed daily sums."
+            f"'{label}' runs from {given_axis.format_step(0)} to "
+            f"{given_axis.format_step(given_axis.size - 1)} and shares no day with the "
+            "observations. Disaggregate the observed daily sums."
         )
     lacking, per_day = np.array([start - shift, shift + axis.days - stop]), given_axis.steps_per_day
     values = data.data[start * per_day : stop * per_day]

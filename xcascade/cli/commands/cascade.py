@@ -157,11 +157,11 @@ def _adjust_selection(
     max_distance: float,
 ) -> xr.Dataset:
     """The selected part of a run, without its bias. Times are selected last: the fit needs all."""
-    from xcascade.prepare.bias import Observations, without_bias
+    from xcascade.prepare.bias import Observations, remove_bias
 
     times = [pair for pair in places.select or [] if pair.startswith("time=")]
     others = [pair for pair in places.select or [] if pair not in times]
     rain = select_places(rain, others, places.near)
     observations = Observations.of(*observed, years)
     source = rain if temperature is None else temperature
-    return select_places(without_bias(rain, source, observations, max_distance), times, None)
+    return select_places(remove_bias(rain, source, observations, max_distance), times, None)

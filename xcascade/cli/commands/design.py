@@ -159,8 +159,8 @@ def _print_answer(study: "Study") -> None:
     """The main durations at one return period: today, and under each allowance."""
     import pandas as pd
 
-    from xcascade.cf.durations import format_duration
     from xcascade.cf.provenance import is_synthetic, mark_title
+    from xcascade.cf.time_axis import format_duration
     from xcascade.products.design_table import format_axis_value
     from xcascade.products.report import wording
     from xcascade.products.study import future, sewer_rain

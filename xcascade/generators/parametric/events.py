@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.durations import Duration, format_duration, to_minutes
+from xcascade.cf.time_axis import Duration, format_duration, to_minutes
 from xcascade.errors import InputError, UnsuitableParametersWarning, warn
 from xcascade.generators.base import Arrays, Batch, Field, Options, Pass, Stats
 from xcascade.generators.parametric.coefficients import Parametric

@@ -20,8 +20,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from xcascade.cf.durations import Duration, format_duration, list_minutes, to_minutes
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, Duration, format_duration, list_minutes, to_minutes
 from xcascade.errors import InputError, UnsuitableParametersWarning, warn
 from xcascade.generators.base import Arrays, Field, ObservedChunk, Options, Pass, Stats
 from xcascade.generators.cascade import Cascade, Stage

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from xcascade.cf.durations import Duration
 from xcascade.cf.series import Hints
+from xcascade.cf.time_axis import Duration
 from xcascade.errors import InputError
 
 Codes = float | str | Iterable[float | str]

@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.grid import Gridded, cell_size, great_circle_km, lat_lon, unit_vectors
+from xcascade.cf.time_axis import format_duration
 from xcascade.cf.units import to_mm
 from xcascade.errors import InputError, TableMismatchWarning, warn
 from xcascade.io.common import archives

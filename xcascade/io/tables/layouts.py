@@ -17,9 +17,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from xcascade.cf.durations import to_minutes
 from xcascade.cf.provenance import note_assumption
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, to_minutes
 from xcascade.errors import FaultyRecordWarning, InputError, warn
 from xcascade.io.common.read_options import ReadOptions
 from xcascade.io.tables.dates import (
@@ -47,7 +46,9 @@ _LONE_STAMP = re.compile(r'\s*"?\d[\d./-]{5,9}[ T]\d\d?:[\d:.]+( ?[AP]M|Z)?"?\s*
 _BARE_VALUE = re.compile(
     r'[\s"]*(-?[\d.]+(,\d+)?(e[-+]?\d+)?|[^\W\d]{1,5})[\s",;|]*', re.IGNORECASE
 )
-_HEAD_ENTRY = re.compile(r'^[\s"#]*([^:=\n]{3,30}?)\s*[:=][\s",;|]*(.*?)[\s",;|]*$', re.MULTILINE)
+_HEAD_ENTRY = re.compile(
+    r'^[\s"#]*([^:=\n]{3,30}?)\s*[:=][\s",;|]*+(.{0,300}?)[\s",;|]*$', re.MULTILINE
+)
 _UNDERLINE = re.compile(r" *-+( +-+){2,} *")
 # Station, element, year, month and day: without gaps, and with separators.
 _NOAA_RECORDS = (
@@ -61,7 +62,7 @@ _NOAA_VALUE_COLUMN = re.compile(r"(?:hr(\d\d)|(\d\d)(\d\d))val", re.IGNORECASE)
 _WIDE_LABEL = re.compile(
     r"([^\W\d]*)[ _.]?(\d\d?)(?:[:h.]?(\d\d)(?::00)?)?\.?( ?(?:-|–|to|bis) ?[\d:]+)? ?(?:h|uhr)?"
 )
-_UNITS_IN_BRACKETS = re.compile(r" ?[(\[](.*)[)\]]$")
+_UNITS_IN_BRACKETS = re.compile(r" ?[(\[](.{0,40})[)\]]$")
 _STATION_PREFIX = re.compile(r"st|sta.*|stn|gauge|site|sample|member|cell|id|no|nr|[xy]|lat|lon")
 _YEAR = re.compile(r"(?<![\d.,])(1[6-9]|2[0-4])\d\d(?![\d,]|\.\d)")
 

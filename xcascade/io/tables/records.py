@@ -12,9 +12,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from xcascade.cf.durations import format_duration, to_minutes
 from xcascade.cf.provenance import note_assumption
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, format_duration, to_minutes
 from xcascade.cf.units import is_rate
 from xcascade.errors import FaultyRecordWarning, IncompleteDataWarning, InputError, warn
 from xcascade.io.common.read_options import ReadOptions

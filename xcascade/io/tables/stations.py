@@ -13,10 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import quote_names
 from xcascade.cf.provenance import note_assumption
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, format_duration
 from xcascade.errors import AssumptionWarning, IncompleteDataWarning, InputError, warn
 from xcascade.io.common.read_options import ReadOptions
 from xcascade.io.tables import dates, dwd, records, services

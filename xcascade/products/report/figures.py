@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from xcascade.cf.durations import format_duration
+from xcascade.cf.time_axis import format_duration
 from xcascade.plot.figures import choose_colour, escape
 from xcascade.products.design_table import format_axis_value
 from xcascade.products.study.future import name_allowance

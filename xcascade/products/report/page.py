@@ -7,7 +7,7 @@ import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 
-from xcascade.cf.durations import format_duration
+from xcascade.cf.time_axis import format_duration
 from xcascade.errors import InputError
 from xcascade.plot.warming import plot_scaling, plot_trend
 from xcascade.products.design_table import AXES, ENDS, format_axis_value

@@ -4,8 +4,8 @@ from datetime import date
 from importlib.metadata import version
 from platform import python_version
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.provenance import file_names
+from xcascade.cf.time_axis import format_duration
 from xcascade.generators.ready import READY
 from xcascade.products.study.future import DAILY_RATE, DAILY_RATE_DEVIATION
 from xcascade.products.study.gauge import find_place, format_place, measure_km

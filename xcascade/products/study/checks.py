@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from xcascade.cf.durations import format_duration
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, format_duration
 from xcascade.disaggregation.fit import fit
 from xcascade.errors import DoubtfulResultWarning, InputError, UnsuitableParametersWarning, warn
 from xcascade.products.design_table import AXES, format_axis_value, redescribe

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.durations import format_duration
 from xcascade.cf.find import find_rain, find_time, temperature_kinds
 from xcascade.cf.grid import great_circle_km, lat_lon, select_labels, select_nearest, unit_vectors
 from xcascade.cf.provenance import READ_FROM, file_names, mark_attrs
 from xcascade.cf.series import Hints, Series, normalise_rain, rain_attrs
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, format_duration
 from xcascade.disaggregation.disaggregate import disaggregate
 from xcascade.disaggregation.fit import fit
 from xcascade.disaggregation.simulation import SimulationSettings
@@ -37,7 +36,7 @@ from xcascade.generators.ready import READY, RouteError, route_error
 from xcascade.io.overview import overview
 from xcascade.io.read import read
 from xcascade.prepare.change_factors import apply_warming
-from xcascade.prepare.daily_temperature import temperature_for
+from xcascade.prepare.daily_temperature import match_temperature
 from xcascade.prepare.days import SEASONS, find_seasons
 from xcascade.prepare.screening import FlaggedStretch, list_flagged, screen, warn_of_faults
 from xcascade.products.study.request import (
@@ -231,7 +230,7 @@ def read_gauge(request: Request, predictor: str | None, journal: Journal) -> Gau
             "The gauge's record holds no temperature, and the change with warming is learnt from "
             "it. Give the daily temperature of the same years with temperature=."
         )
-    temperature = temperature_for(rain, source, predictor, temperature_hints)
+    temperature = match_temperature(rain, source, predictor, temperature_hints)
     temperature = temperature.with_values(np.asarray(temperature.data.data))
     files = file_names(names_of(request.temperature) or names_of(request.gauge))
     facts = {k: v for k, v in summary.facts().items() if k not in ("Series", "Doubtful")}

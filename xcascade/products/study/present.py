@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from xcascade.cf.durations import STANDARD, format_duration
 from xcascade.cf.series import Series, normalise_rain
+from xcascade.cf.time_axis import STANDARD, format_duration
 from xcascade.errors import (
     DoubtfulResultWarning,
     IncompleteDataWarning,

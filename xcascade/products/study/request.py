@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from xcascade.cf.durations import format_duration, list_minutes
 from xcascade.cf.provenance import without_credentials
+from xcascade.cf.time_axis import format_duration, list_minutes
 from xcascade.disaggregation.simulation import sample_range
 from xcascade.errors import DoubtfulResultWarning, InputError, InputWarning, warn
 from xcascade.extremes.change import Span

@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xcascade.cf.durations import format_duration
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, format_duration
 from xcascade.disaggregation.disaggregate import disaggregate
 from xcascade.disaggregation.fit import fit
 from xcascade.disaggregation.simulation import SimulationSettings
