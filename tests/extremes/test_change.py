@@ -1,9 +1,12 @@
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
 from made_up import daily
 
 from xcascade import InputError, InputWarning
+from xcascade.errors import FaultyRecordWarning
 from xcascade.extremes.sample_peaks import PeakFinder
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some classes")
@@ -168,3 +171,16 @@ def test_a_result_says_what_its_generator_leaves_out(model, gauge, params):
     with pytest.warns(InputWarning, match="without temperature"):
         maps = model.cascade.extreme_change(gauge[0].cascade.fit(), **OPTIONS)
     assert "without temperature" in maps.attrs["caution"]
+
+
+def test_an_outlying_day_of_a_lazy_run_is_named_while_it_is_computed(params):
+    model = daily(8000, (2, 3), gaps=False)
+    model.pr[5000, 1, 2] = 450
+    date = str(model.time.values[5000])[:10]
+    asked = {"reference": (2001, 2010), "periods": {"late": (2011, 2020)}, "samples": 1}
+    with warnings.catch_warnings(action="error", category=FaultyRecordWarning):
+        lazy = model.chunk(time=366, lon=2).cascade.extreme_change(
+            params, durations=60, return_periods=2, **asked
+        )
+    with pytest.warns(FaultyRecordWarning, match=f"450 mm on {date}.*{model.lon.values[2]:g}"):
+        lazy.compute()

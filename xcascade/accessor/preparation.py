@@ -115,11 +115,12 @@ class PreparationMethods(AccessorBase):
             runs: Daily rain and temperature of climate runs: a Dataset, which may lie over
                 `scenario` and `member`, or files, a folder or a catalog. Their cell nearest to the
                 gauge is used. The result has the dimensions of the runs, and is NaN where a member
-                lacks a scenario or the years.
+                lacks a scenario or the years. Default: None, for `warming`.
             reference: The first and the last year in which the runs stand for the gauge's
                 climate, such as ``(1991, 2020)``. Choose the years of the gauge's record.
-            period: The first and the last year of the changed climate.
-            warming: The local warming in K, in place of runs.
+                Default: None.
+            period: The first and the last year of the changed climate. Default: None.
+            warming: The local warming in K, in place of runs. Default: None.
             daily_rate: With `warming`: the rise of the heaviest days in % per K, compounded. It
                 fades to nothing at the median wet day. Default: 5.0.
             temperature: The gauge's temperature, with its own time axis. Default: None, for that

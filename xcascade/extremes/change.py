@@ -21,7 +21,7 @@ from xcascade.cf.find import Source, coordinate_role, find_rain, find_time, temp
 from xcascade.cf.grid import grid_mapping
 from xcascade.cf.regions import Regions, RegionSource, locate_regions
 from xcascade.cf.series import NO_HINTS, Hints, Series, normalise_rain, unpack_variable
-from xcascade.cf.time_axis import DAY
+from xcascade.cf.time_axis import DAY, TimeAxis
 from xcascade.chunking.graph import Chunks, Index, chunks_of, cut_into_tiles, iterate_blocks
 from xcascade.disaggregation.simulation import (
     Simulation,
@@ -52,7 +52,7 @@ from xcascade.extremes.trend import SilentWatch, Stretch, TrendPlan, list_decade
 from xcascade.extremes.years import Years
 from xcascade.generators.parameters import Parameters, Stored, load_parameters
 from xcascade.prepare.daily_temperature import match_temperature
-from xcascade.prepare.screening import warn_of_outlying_days
+from xcascade.prepare.screening import warn_of_outliers_in_block, warn_of_outlying_days
 
 # A first and a last year; or where some days start and stop on the time axis.
 Span = tuple[int, int]
@@ -120,7 +120,9 @@ def extreme_change(
             "trend=True fits the extremes against the run's warming, but the data has no "
             "temperature. Add it to the Dataset, pass temperature=, or leave out trend=True."
         )
-    run = Simulation(warn_of_outlying_days(rain), daily_temperature, parameters, settings)
+    if not rain.lazy:  # The tiles look at lazy rain.
+        warn_of_outlying_days(rain)
+    run = Simulation(rain, daily_temperature, parameters, settings)
     frequency.in_steps(run.step)  # refuses durations that do not fit the step
     for (label, _), period_days in zip(spans, days, strict=True):
         run.warn_of_days_without_temperature(slice(*period_days), f" of {label}")
@@ -321,6 +323,7 @@ class _ChangeTasks:
             periods=[whole_run] if plan.trend else plan.days,
         )
         self.graph = self.tiling.graph
+        self.cells = self.graph.constant("cells", run.rain.cells)
         self.periods = [self._describe_stretch(days) for days in plan.days]
         if plan.trend:
             years = Years.of(run.rain.axis, *whole_run, plan.frequency.months)
@@ -342,7 +345,12 @@ class _ChangeTasks:
 
         def read(days: Span, watch: SilentWatch | None = None) -> TaskRef:
             tile = self.tiling.tile(index, *days, watch)
-            return tile if wanted is None else graph.task("mask", _mask_cells, tile, wanted)
+            if wanted is not None:
+                tile = graph.task("mask", _mask_cells, tile, wanted)
+            if not self.run.rain.lazy or self.run.rain.axis.step != DAY:
+                return tile
+            corner = [sum(sizes[:i]) for sizes, i in zip(self.chunks, index, strict=True)]
+            return graph.task("screen", _screen_tile, tile, corner, self.run.rain.axis, self.cells)
 
         if plan.trend:
             day_count = self.run.rain.axis.days
@@ -452,6 +460,14 @@ def _mask_cells(tile: Tile, wanted: np.ndarray) -> Tile:
     missing = np.float32(np.nan)
     totals = None if tile.totals is None else np.where(wanted, tile.totals, missing)
     return replace(tile, rain=np.where(wanted, tile.rain, missing), totals=totals)
+
+
+def _screen_tile(tile: Tile, corner: list[int], axis: TimeAxis, cells: xr.DataArray) -> Tile:
+    """`tile`, after a warning of its outlying days. Its first cell lies at `corner` of `cells`."""
+    days = tile.rain.reshape(len(tile.rain), *tile.cells.shape)
+    first_day = tile.first_day - axis.first_day
+    warn_of_outliers_in_block(days, [first_day, *corner], axis=axis, cells=cells)
+    return tile
 
 
 def _simulate_days(

@@ -163,18 +163,16 @@ def warn_of_outlying_days(rain: Series, *, subject: str = "The model run") -> Se
         subject: How the message begins.
 
     Returns:
-        `rain`. A single lazy series is read at once, but several are not. The returned series
-        then warns while it is computed, if its chunks are at least ten years long.
+        `rain`. If that is lazy, it warns while it is computed. Its chunks must then be at least
+        ten years long, since each is judged alone.
     """
     if rain.axis.step != DAY:
         return rain
     check = partial(_warn_of_outliers, axis=rain.axis, cells=rain.cells, subject=subject)
-    if not rain.lazy or rain.cells.size == 1:
+    if not rain.lazy:
         check(rain.data.values)
         return rain
     values = rain.data.data
-    if max(values.chunks[0]) < 3600:
-        return rain
     return rain.with_values(values.map_blocks(check, meta=values._meta, token="check"))
 
 
