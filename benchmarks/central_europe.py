@@ -1,8 +1,10 @@
 """How the parameters "central_europe" are made: python benchmarks/central_europe.py
 
-This fits them anew and says how they compare with the shipped file. `routes.py --write` replaces
-that file, together with its errors and its card.
+This fits them anew and says how they compare with the shipped file. They differ by chance, since
+that file is a released one and keeps its numbers. --write replaces it; `routes.py` then rates it.
 """
+
+import sys
 
 import numpy as np
 import xarray as xr
@@ -85,6 +87,8 @@ def rebuild() -> None:
 
 def main() -> None:
     start()
+    if "--write" in sys.argv:
+        rebuild()
     params, shipped = pooled(), xr.load_dataset(ready_path("central_europe"))
     for name, values in params.data_vars.items():
         print(

@@ -1,8 +1,8 @@
 """Errors of the routes for hourly and daily rain: python benchmarks/routes.py [--write]
 
 Each station's record is summed to hours or days, disaggregated, and compared with itself. No
-parameters have seen the years that they are tested on. --write first rebuilds "central_europe",
-and then stores the errors in the package and in the tables of docs/central-europe.md.
+parameters have seen the years that they are tested on. --write stores the errors in the package
+and in the tables of docs/central-europe.md. The released parameters stay as they are.
 """
 
 import functools
@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
-from central_europe import STATIONS, pooled, rebuild
+from central_europe import STATIONS, pooled
 from common import DATA, markdown, start, station, text
 
 from xcascade.generators.ready import ERRORS, ready_path
@@ -225,8 +225,6 @@ def write(results: dict[str, pd.DataFrame]) -> None:
 
 def main() -> None:
     start()
-    if "--write" in sys.argv:
-        rebuild()
     with xr.set_options(keep_attrs=True):
         results = measured()
     if "--write" in sys.argv:

@@ -147,7 +147,7 @@ def test_the_command(archive, params, tmp_path, capsys):
     xr.testing.assert_equal(xc.read(tmp_path / "out.zarr"), expected)
     one = expected.sel(scenario="rcp85").squeeze().compute()
     printed = "{:+.0f} ({:+.0f} to {:+.0f})".format(
-        *(one[name].item() for name in ("change_median", "ensemble_lower", "ensemble_upper"))
+        *(one[name].item() for name in ("change_median", "climate_lower", "climate_upper"))
     )
     said = "".join(capsys.readouterr())
     assert printed in said and "never reaches" in " ".join(said.split())
