@@ -1,4 +1,4 @@
-"""The findings of Ebers et al. (2023), Müller and Haberlandt (2018) and Müller-Thomy (2020)
+"""The findings of Ebers et al. (2024), Müller and Haberlandt (2018) and Müller-Thomy (2020)
 beside ours on the real stations, and the speed of their methods.
 
 Usage: python benchmarks/papers_mueller.py [ebers] [haberlandt] [thomy] [annealing] [speed]

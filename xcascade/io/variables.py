@@ -277,7 +277,7 @@ class _RowAxis(TimeAxis):
 
     slots: Any = None
 
-    def written(self, position: int) -> str:
+    def format_step(self, position: int) -> str:
         return super().format_step(int(self.slots[position]))
 
 
