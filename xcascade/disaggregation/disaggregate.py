@@ -105,7 +105,7 @@ def _simulate_lazily(run: Simulation) -> da.Array:
     lengths = _even_out(split_evenly(days, max(_CHUNK_VALUES // day_values, shortest)))
     samples_per_chunk = max(_CHUNK_VALUES // (day_values * lengths[0]), 1)
     tiling = Tiling(run, "tiles", cells, lengths, periods=[(0, days)] if run.halo is None else ())
-    watches = {index: tiling.watch() for index in tiling.columns}
+    watches = {index: tiling.watch(index) for index in tiling.columns}
     parts = {
         (i, *index): tiling.tile(index, start, stop, watches[index])
         for i, (start, stop) in enumerate(pairwise(chunk_edges(lengths).tolist()))

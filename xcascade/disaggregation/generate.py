@@ -105,7 +105,7 @@ def _generate_lazily(run: Simulation) -> da.Array:
     cells = cut_into_tiles(chunks_of(run.rain.data.data)[1:], _CHUNK_VALUES // (length * per_day))
     cells = da.core.normalize_chunks(tuple(map(max, cells)), run.sets.shape)
     samples_per_chunk = max(_CHUNK_VALUES // (length * per_day * prod(map(max, cells))), 1)
-    tiling = Tiling(run, "generate", cells)
+    tiling = Tiling(run, "generate", cells, reads_rain=False)
     columns = tiling.graph.array("cells", tiling.columns, cells, object)
     axes = tuple(range(2 + columns.ndim))
     return da.blockwise(

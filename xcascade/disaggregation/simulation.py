@@ -424,9 +424,10 @@ class Tiling:
         chunks: Chunks,
         *identity: Any,
         periods: Sequence[Span] = (),
+        reads_rain: bool = True,
     ) -> None:
         """If tiles are long, give their `periods` in days: large input then waits on disk."""
-        self.run, self.chunks = run, chunks
+        self.run, self.chunks, self._reads_rain = run, chunks, reads_rain
         reaches = [run.reach(*period) for period in periods]
         inputs = (run.rain, run.temperature)
         self._inputs = [series and self._cut(series, reaches) for series in inputs]
@@ -459,25 +460,32 @@ class Tiling:
         # A lazy result needs the same name each time, or its store could not be resumed.
         return rechunk(values, (steps, *self.chunks), hashed=self.run.lazy)
 
+    def _add_beside_rain(self, index: Index, label: str, function: Any, *arguments: Any) -> Any:
+        """A small task that the tiles of one block need.
+
+        If the block's rain is one chunk, as after a bias adjustment, the task waits for it.
+        Otherwise a cluster would queue the task behind the rain of all blocks, which would pile up.
+        """
+        rain = self._inputs[0]
+        if not self._reads_rain or not isinstance(rain, da.Array) or rain.numblocks[0] > 1:
+            return self.graph.task(label, function, *arguments)
+        block = self.graph.block(rain, (0, *index))
+        return self.graph.task(label, _call_after, block, function, *arguments)
+
     @cached_property
     def columns(self) -> dict[Index, Any]:
         """The `TileCells` of each block."""
-        run, graph = self.run, self.graph
-        arrays = graph.named(run.arrays)
+        run, arrays = self.run, self.graph.named(self.run.arrays)
         return {
-            index: graph.task(
-                "tables",
-                tile_cells,
-                run.generator,
-                arrays,
-                *run.cell_arguments(where),
+            index: self._add_beside_rain(
+                index, "tables", tile_cells, run.generator, arrays, *run.cell_arguments(where)
             )
             for index, where in iterate_blocks(self.chunks)
         }
 
-    def watch(self) -> Any:
+    def watch(self, index: Index) -> Any:
         """For the tiles that together make up the series of one block."""
-        return self.graph.constant("watch", RangeWatch(self.run.rain.axis.days))
+        return self._add_beside_rain(index, "watch", RangeWatch, self.run.rain.axis.days)
 
     def tile(self, index: Index, start: int, stop: int, watch: Any = None) -> Any:
         """The days `start` to `stop` of one block."""
@@ -505,3 +513,8 @@ class Tiling:
         if isinstance(values, SeriesRechunk):
             return values.window(index, start, stop)
         return self.graph.window(values, start, stop, index)
+
+
+def _call_after(_: Any, function: Any, *arguments: Any) -> Any:
+    """Call `function`. The first argument only makes the task wait."""
+    return function(*arguments)
