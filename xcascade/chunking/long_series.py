@@ -8,6 +8,7 @@ of a few cells. A band is some neighbouring tiles, which travel between workers 
 """
 
 import operator
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -64,6 +65,9 @@ class _Band:
     """Not a list, which Dask would search for keys once it is persisted."""
 
     stretches: list[_BandRows]
+
+    def __sizeof__(self) -> int:
+        return sum(sys.getsizeof(rows.values) for rows in self.stretches)
 
 
 class SeriesRechunk:

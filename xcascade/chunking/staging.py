@@ -151,6 +151,14 @@ class OnDisk:
                 rest = rest[done:]
         return values
 
+    def __sizeof__(self) -> int:
+        """What Dask takes for the memory in use, and for the size of a transfer.
+
+        At 0, a worker fetches gigabytes in one message, and holds them all. At the true size, it
+        spills what lies on disk already. An eighth keeps a message to some 400 MB.
+        """
+        return self._size // 8
+
     def __reduce__(self) -> tuple[Any, ...]:
         return OnDisk, ([self.read(0, self._size, np.uint8)], self._chosen)
 
