@@ -2,7 +2,7 @@
 
 The files are laid out as providers store them, by ../shared/tools: real series repeated over a
 grid, good for speed and memory only. The runs are hard links to one run of 1971-2100, under other
-names. FOLDER needs about 5 GB for them, and 6 GB of temporary data for each run.
+names. FOLDER needs about 5 GB for them, and 8 GB of temporary data for each run.
 """
 
 import argparse
